@@ -1,5 +1,6 @@
 """Evaluate a jaxpr with a rule of one's own for each operation."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,7 +12,17 @@ Value = TypeVar("Value")
 
 # The operations that are inlined, and the parameter that holds their jaxpr.
 JIT_ONLY = {"jit": "jaxpr"}
-_ALL_CALLS = {**JIT_ONLY, "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+CALLS = {**JIT_ONLY, "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+# Each reduction, and the operation that it repeats.
+REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
 
 Constant = Callable[[Any], Value]  # wraps an array that depends on no input
 Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
@@ -22,7 +33,7 @@ def evaluate(
     inputs: Sequence[Value],
     constant: Constant[Value],
     apply: Rule[Value],
-    calls: dict[str, str] = _ALL_CALLS,
+    calls: dict[str, str] = CALLS,
 ) -> list[Value]:
     """Run a closed jaxpr with its `calls` inlined. By default that drops custom derivatives."""
     jaxpr = closed.jaxpr
@@ -48,6 +59,30 @@ def bind(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
     """Apply an equation's operation, as it stands, to other arrays."""
     out = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
     return out if eqn.primitive.multiple_results else [out]
+
+
+def has_bodies(eqn: JaxprEqn) -> bool:
+    """Whether the equation is a loop or a branch that `with_bodies` can apply."""
+    if eqn.primitive.name == "while":  # `vmap` gives it a test for each lane
+        return eqn.params["cond_jaxpr"].out_avals[0].shape == ()
+    return eqn.primitive.name in ("cond", "scan") and eqn.params.get("branches_platforms") is None
+
+
+def with_bodies(eqn: JaxprEqn, inputs: list[Any], run: Callable[..., list[Array]]) -> list[Array]:
+    """Apply a loop or a branch, evaluating each of its jaxprs by `run(jaxpr, *arrays)`."""
+    params = eqn.params
+    if eqn.primitive.name == "cond":
+        branches = [functools.partial(run, branch) for branch in params["branches"]]
+        return lax.switch(inputs[0], branches, *inputs[1:])
+    if eqn.primitive.name == "scan":
+        return rescan(eqn, inputs, functools.partial(run, params["jaxpr"]))
+    middle = params["cond_nconsts"]
+    end = middle + params["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: run(params["cond_jaxpr"], *inputs[:middle], *carry)[0],
+        lambda carry: run(params["body_jaxpr"], *inputs[middle:end], *carry),
+        inputs[end:],
+    )
 
 
 def rescan(eqn: JaxprEqn, inputs: Sequence[Any], body: Callable[..., list[Array]]) -> list[Array]:

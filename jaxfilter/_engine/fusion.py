@@ -1,27 +1,28 @@
-"""Stop XLA from recomputing a solver's step for each of its outputs.
+"""Tell XLA how to fuse a solver's step on a CPU.
 
-On a CPU every fused kernel has one output, and XLA copies into it all the cheap operations that it
+Every fused operation there has one output, and XLA copies into it all the cheap operations that it
 depends on. A step is a long chain of cheap operations with dozens of outputs, so it would be
 computed dozens of times over. This pass finds the values that are worth storing, and pins them.
+It also gathers each run of small operations into one kernel.
 """
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import JaxprEqn
-from jaxtyping import PyTree
 
-from jaxfilter._jaxprs import bind, evaluate, output_types, rescan
+from jaxfilter._engine.kernels import as_one_kernel, bind_in_kernel, fits_in_kernel
+from jaxfilter._jaxprs import bind, evaluate, has_bodies, output_types, with_bodies
 
 # Store a value if that saves more than this many operations for each of its entries.
 _COST_OF_STORING = 20
+_SHORTEST_KERNEL = 8
 
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _NEVER_COPIED = {
@@ -47,39 +48,80 @@ class _Node:
     size: int
     reads: float = 0  # how many times each entry is used, on average
     cost: float = 0  # operations to recompute an entry from the nearest stored values
+    last_use: float = -1  # the place of the last operation that reads it
 
 
-def without_recomputation(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fn(*args)`, with its shared intermediate values computed once."""
-    if jax.default_backend() != "cpu":
-        return fn(*args)
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _run(traced, *jax.tree.leaves(args)))
+class _Operation(NamedTuple):
+    place: int
+    eqn: JaxprEqn
+    inputs: list[_Node]
+    outputs: list[_Node]
 
 
-def _run(closed: Any, *arrays: Any) -> list[Any]:
-    graph: list[tuple[JaxprEqn, list[_Node], list[_Node]]] = []
+def fused(closed: Any, *arrays: Any, make_kernels: bool, in_kernel: bool = False) -> list[Any]:
+    """Evaluate a jaxpr, with its shared values computed once."""
+    graph, results = _graph(closed, arrays)
+    for fits, group in itertools.groupby(graph, lambda op: make_kernels and fits_in_kernel(op.eqn)):
+        run = list(group)
+        if fits and (len(run) >= _SHORTEST_KERNEL or any(has_bodies(op.eqn) for op in run)):
+            _run_as_kernel(run)
+        else:
+            for operation in run:
+                _apply(operation, make_kernels, in_kernel)
+    return [node.array for node in results]
+
+
+def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
+    """The operations that the results need, in order, and the results."""
+    graph: list[_Operation] = []
 
     def given(array: Any) -> _Node:
         return _Node(array, np.size(array))
 
     def record(eqn: JaxprEqn, inputs: list[_Node]) -> list[_Node]:
         outputs = [_Node(None, math.prod(out.shape)) for out in output_types(eqn)]
-        for node in set(inputs):
-            reindexed = eqn.primitive.name in ("slice", "broadcast_in_dim")
-            node.reads += outputs[0].size / max(node.size, 1) if reindexed else 1
-        graph.append((eqn, inputs, outputs))
+        graph.append(_Operation(len(graph), eqn, inputs, outputs))
         return outputs
 
     results = evaluate(closed, [given(array) for array in arrays], given, record)
     for node in results:
-        node.reads += 1
-    for eqn, inputs, outputs in graph:
-        cost = _cost(eqn, inputs)
-        for node, array in zip(outputs, _apply(eqn, [node.array for node in inputs]), strict=True):
-            store = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING and _can_pin(array)
-            node.array, node.cost = (_pin(array), 0) if store else (array, cost)
-    return [node.array for node in results]
+        node.reads, node.last_use = node.reads + 1, math.inf
+    needed = []
+    for operation in reversed(graph):
+        place, eqn, inputs, outputs = operation
+        if eqn.effects or any(node.last_use > place for node in outputs):
+            needed.append(operation)
+            reindexed = eqn.primitive.name in ("slice", "broadcast_in_dim")
+            for node in set(inputs):
+                node.reads += outputs[0].size / max(node.size, 1) if reindexed else 1
+                node.last_use = max(node.last_use, place)
+    return needed[::-1], results
+
+
+def _run_as_kernel(run: list[_Operation]) -> None:
+    outputs = [node for op in run for node in op.outputs if node.last_use > run[-1].place]
+
+    def kernel() -> list[Any]:
+        for operation in run:
+            _apply(operation, make_kernels=False, in_kernel=True)
+        return [node.array for node in outputs]
+
+    for node, array in zip(outputs, as_one_kernel(kernel), strict=True):
+        node.array, node.cost = array, 0
+
+
+def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
+    _, eqn, inputs, outputs = operation
+    arrays, cost = [node.array for node in inputs], _cost(eqn, inputs)
+    with eqn.ctx.manager:
+        if has_bodies(eqn):
+            body = functools.partial(fused, make_kernels=make_kernels, in_kernel=in_kernel)
+            arrays = with_bodies(eqn, arrays, body)
+        else:
+            arrays = (bind_in_kernel if in_kernel else bind)(eqn, *arrays)
+    for node, array in zip(outputs, arrays, strict=True):
+        store = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING and _can_pin(array)
+        node.array, node.cost = (_pin(array), 0) if store else (array, cost)
 
 
 def _cost(eqn: JaxprEqn, inputs: list[_Node]) -> float:
@@ -89,16 +131,6 @@ def _cost(eqn: JaxprEqn, inputs: list[_Node]) -> float:
     if name in ("concatenate", "stack"):  # choosing between the parts takes branches
         return sum(node.cost for node in inputs) + 4
     return sum(node.cost for node in set(inputs)) + (name not in _FREE)
-
-
-def _apply(eqn: JaxprEqn, arrays: list[Any]) -> list[Any]:
-    with eqn.ctx.manager:
-        if eqn.primitive.name == "cond" and eqn.params.get("branches_platforms") is None:
-            branches = [functools.partial(_run, branch) for branch in eqn.params["branches"]]
-            return lax.switch(arrays[0], branches, *arrays[1:])
-        if eqn.primitive.name == "scan":
-            return rescan(eqn, arrays, functools.partial(_run, eqn.params["jaxpr"]))
-        return bind(eqn, *arrays)
 
 
 def _can_pin(array: Any) -> bool:

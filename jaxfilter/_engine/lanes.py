@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from jaxfilter._jaxprs import bind, evaluate, output_types, rescan, scan_operands
+from jaxfilter._jaxprs import REDUCTIONS, bind, evaluate, output_types, rescan, scan_operands
 
 # XLA fuses a short reduction with its neighbours only if it is written out.
 _MOST_UNROLLED = 16
@@ -204,12 +204,7 @@ _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], list[Array] | None]] =
     "transpose": _transpose,
     "slice": _slice,
     "pad": _pad,
-    "reduce_sum": functools.partial(_reduce, lax.add),
-    "reduce_prod": functools.partial(_reduce, lax.mul),
-    "reduce_max": functools.partial(_reduce, lax.max),
-    "reduce_min": functools.partial(_reduce, lax.min),
-    "reduce_and": functools.partial(_reduce, lax.bitwise_and),
-    "reduce_or": functools.partial(_reduce, lax.bitwise_or),
+    **{name: functools.partial(_reduce, combine) for name, combine in REDUCTIONS.items()},
     "dot_general": _dot,
     "cond": _cond,
     "scan": _scan,

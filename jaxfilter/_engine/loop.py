@@ -1,5 +1,6 @@
 """Run a solver: one loop for a single problem, the queue under `jax.vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.devices import check_sharding
-from jaxfilter._engine.fusion import without_recomputation
 from jaxfilter._engine.protocol import Method, State
 from jaxfilter._engine.queue import Batch, Machine, run_queue
+from jaxfilter._engine.tuning import tuned
 from jaxfilter._result import Result
 
 
@@ -45,14 +46,8 @@ def _batchable(machine: Machine, batch: Batch) -> Callable[..., Result]:
     @custom_vmap
     def solve(*operands: Array) -> Result:
         check_sharding(list(operands))
-        if batch.shape:
-            return run_queue(machine, batch, list(operands))
-        wanted = operands[-1] if machine.is_optional else True
-        return lax.while_loop(
-            lambda state: state.result.running & wanted,
-            lambda state: without_recomputation(machine.step, list(operands), state),
-            machine.init(list(operands)),
-        ).result
+        run_all = functools.partial(run_queue, batch) if batch.shape else _run_one
+        return tuned(functools.partial(run_all, machine), list(operands))
 
     @solve.def_vmap
     def add_axis(size: int, mapped: list[bool], *operands: Array) -> tuple[Result, Result]:
@@ -61,3 +56,12 @@ def _batchable(machine: Machine, batch: Batch) -> Callable[..., Result]:
         return result, jax.tree.map(lambda _: True, result)
 
     return solve
+
+
+def _run_one(machine: Machine, operands: list[Array]) -> Result:
+    wanted = operands[-1] if machine.is_optional else True
+    return lax.while_loop(
+        lambda state: state.result.running & wanted,
+        lambda state: machine.step(operands, state),
+        machine.init(operands),
+    ).result

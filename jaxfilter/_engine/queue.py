@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfilter._engine.fusion import without_recomputation
 from jaxfilter._engine.lanes import map_lanes, where_lanes
 from jaxfilter._engine.protocol import State
 from jaxfilter._result import Result
@@ -43,7 +42,7 @@ class _Queue(NamedTuple):
     tables: dict[str, Array]  # the finished results: a row for each job, a table for each dtype
 
 
-def run_queue(machine: Machine, batch: Batch, operands: list[Array]) -> Result:
+def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     """Solve every job of the batch. The results have the batch's axes in front."""
     total = math.prod(batch.shape)
     in_lanes = [any(varies) for varies in batch.varies]
@@ -79,7 +78,7 @@ def run_queue(machine: Machine, batch: Batch, operands: list[Array]) -> Result:
     tables = {k: jnp.zeros((total, len(v)), v.dtype) for k, v in _pack(state.result).items()}
     queue = lax.while_loop(
         lambda queue: queue.job.min() < total,
-        functools.partial(without_recomputation, cycle),
+        cycle,
         _Queue(job, jnp.int32(lanes), state, tables),
     )
     return _unpack(queue.tables, one_state.result, batch.shape)

@@ -1,0 +1,102 @@
+"""Compile a run of small operations, loops and branches included, into one CPU kernel.
+
+XLA launches a kernel for each fused operation, compiles each apart, and hands them between threads.
+For a solver's small arrays that costs more than the arithmetic. XLA can also emit a whole call as
+one function, as it does for its own small loops, but only from the operations that are listed here.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import scheduling_groups, xla_metadata
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jaxtyping import Array
+
+from jaxfilter._jaxprs import CALLS, REDUCTIONS, bind, has_bodies, output_types
+
+# XLA does not document the attribute that asks for this, so it is used only where it was tested.
+AVAILABLE = jax.__version_info__ < (0, 13)
+
+_MOST_ENTRIES = 2**16  # larger arrays gain from threads
+_MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
+
+_PLAIN = """
+    abs add add_any and atan2 broadcast_in_dim ceil clamp complex concatenate conj
+    convert_element_type copy cos cosh div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1
+    floor gather ge gt imag integer_pow iota is_finite le log log1p logistic lt max min mul ne neg
+    not or pad pow real rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack xor
+"""
+
+
+def as_one_kernel(fn: Callable[[], list[Array]]) -> list[Array]:
+    """`fn()`, all of whose operations pass `fits_in_kernel` and are applied by `bind_in_kernel`."""
+    home: Any = xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
+    return home.xla_metadata_call(fn, xla_cpu_small_call="true", inlineable="false")()
+
+
+def fits_in_kernel(eqn: JaxprEqn) -> bool:
+    name, inputs = eqn.primitive.name, [var.aval for var in eqn.invars]
+    if eqn.effects or not all(map(_has_plain_dtype, [*inputs, *output_types(eqn)])):
+        return False
+    if name in CALLS or has_bodies(eqn):
+        return all(fits_in_kernel(e) for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    if name in REDUCTIONS:
+        return _can_reduce(np.shape(inputs[0]), eqn.params["axes"])
+    if name == "dot_general":
+        return _is_small_product(eqn)
+    return name in _PLAIN.split() and all(out.size <= _MOST_ENTRIES for out in output_types(eqn))
+
+
+def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
+    name = eqn.primitive.name
+    if name == "dot_general":
+        return [_multiply_and_sum(eqn, *arrays)]
+    if name in REDUCTIONS and np.size(arrays[0]) > _MOST_REDUCED:
+        axes = sorted(eqn.params["axes"], reverse=True)
+        return [functools.reduce(functools.partial(_reduce_by_rows, REDUCTIONS[name]), axes, *arrays)]
+    return bind(eqn, *arrays)
+
+
+def _has_plain_dtype(aval: Any) -> bool:
+    dtype = getattr(aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and (dtype.kind in "biuc" or dtype.char in "fd")
+
+
+def _can_reduce(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
+    size = math.prod(shape)
+    return size <= _MOST_REDUCED or (size <= _MOST_ENTRIES and len(shape) - 1 not in axes)
+
+
+def _reduce_by_rows(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+    """A loop over the axis, whose body runs across the lanes."""
+
+    def row(index: Any) -> Array:
+        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+    return lax.fori_loop(1, array.shape[axis], lambda i, total: combine(total, row(i)), row(0))
+
+
+def _is_small_product(eqn: JaxprEqn) -> bool:
+    (summed, _), (batch, _) = eqn.params["dimension_numbers"]
+    left, right, out = *(var.aval for var in eqn.invars), output_types(eqn)[0]
+    return (
+        len(summed) == 1
+        and not batch
+        and left.dtype == right.dtype == out.dtype != bool
+        and out.size * left.shape[summed[0]] <= _MOST_REDUCED
+    )
+
+
+def _multiply_and_sum(eqn: JaxprEqn, left: Array, right: Array) -> Array:
+    ((left_axis,), (right_axis,)), _ = eqn.params["dimension_numbers"]
+    left, right = jnp.moveaxis(left, left_axis, 0), jnp.moveaxis(right, right_axis, 0)
+    shape = (*left.shape, *right.shape[1:])
+    right = lax.broadcast_in_dim(right, shape, [0, *range(left.ndim, len(shape))])
+    return lax.reduce_sum(lax.broadcast_in_dim(left, shape, range(left.ndim)) * right, [0])
