@@ -99,14 +99,23 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
 
 
 def _run_as_kernel(run: list[_Operation]) -> None:
+    read = dict.fromkeys(node for operation in run for node in operation.inputs)
+    inputs = [node for node in read if isinstance(node.array, jax.Array) or np.ndim(node.array)]
     outputs = [node for op in run for node in op.outputs if node.last_use > run[-1].place]
+    given = [node.array for node in inputs]
 
-    def kernel() -> list[Any]:
+    def kernel(arrays: list[Any]) -> list[Any]:
+        _hold(inputs, arrays)
         for operation in run:
             _apply(operation, make_kernels=False, in_kernel=True)
         return [node.array for node in outputs]
 
-    for node, array in zip(outputs, as_one_kernel(kernel), strict=True):
+    _hold(outputs, as_one_kernel(kernel, given))
+    _hold(inputs, given)
+
+
+def _hold(nodes: list[_Node], stored: list[Any]) -> None:
+    for node, array in zip(nodes, stored, strict=True):
         node.array, node.cost = array, 0
 
 

@@ -35,10 +35,15 @@ _PLAIN = """
 """
 
 
-def as_one_kernel(fn: Callable[[], list[Array]]) -> list[Array]:
-    """`fn()`, all of whose operations pass `fits_in_kernel` and are applied by `bind_in_kernel`."""
+def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
+    """`fn(inputs)`. It may close over scalar constants alone, and must use `bind_in_kernel`."""
+
+    def using_every_input(inputs: list[Array]) -> tuple[list[Array], list[Array]]:
+        return fn(inputs), inputs  # XLA aborts if it has simplified away all uses of one
+
     home: Any = xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
-    return home.xla_metadata_call(fn, xla_cpu_small_call="true", inlineable="false")()
+    call = home.xla_metadata_call(using_every_input, xla_cpu_small_call="true", inlineable="false")
+    return call(inputs)[0]
 
 
 def fits_in_kernel(eqn: JaxprEqn) -> bool:

@@ -22,6 +22,7 @@ from jaxfilter._jaxprs import REDUCTIONS, bind, evaluate, output_types, rescan, 
 
 # XLA fuses a short reduction with its neighbours only if it is written out.
 _MOST_UNROLLED = 16
+_MOST_SUMMED = 256
 
 
 class _Value(NamedTuple):
@@ -152,7 +153,8 @@ def _dot(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> list[Array] | None:
     ):
         return None
     length, out = left.shape[left_sum[0]], _out_shape(eqn)
-    if not 0 < length <= _MOST_UNROLLED or math.prod(out) > _MOST_UNROLLED**2:
+    longest = _MOST_SUMMED if left.in_lanes and right.in_lanes else _MOST_UNROLLED
+    if not 0 < length <= longest or length * math.prod(out) > _MOST_UNROLLED**3:
         return None
 
     def aligned(value: _Value, summed: int, first_free: int) -> Array:
@@ -162,7 +164,7 @@ def _dot(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> list[Array] | None:
         return lax.broadcast_in_dim(array, (length, *out, lanes), axes)
 
     products = aligned(left, left_sum[0], 1) * aligned(right, right_sum[0], len(left.shape))
-    return [_fold(lax.add, products, 0)]
+    return [_fold(lax.add, products, 0) if length <= _MOST_UNROLLED else products.sum(0)]
 
 
 def _cond(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> list[Array] | None:
