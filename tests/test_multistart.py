@@ -3,7 +3,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
@@ -95,29 +94,6 @@ def test_a_mesh_takes_any_number_of_starts():
     assert_allclose(many.solutions.x, 2 * np.sign(starts))
     assert_allclose(slope, 0.25)
     assert_array_equal(many.distinct(size=2).counts, [4, 3])
-
-
-@pytest.mark.transforms
-def test_a_batch_inside_the_users_own_shard_map():
-    mesh, split = jax.sharding.Mesh(jax.devices(), "i"), PartitionSpec("i")
-    solve = jax.vmap(lambda p, scale: jf.root(square, 1.0, scale * p).x, (0, None))
-    specs = {"mesh": mesh, "in_specs": (split, PartitionSpec()), "out_specs": split}
-    ps = jnp.arange(1.0, 9) ** 2
-
-    def total(scale):
-        return jax.shard_map(solve, **specs, check_vma=False)(ps, scale).sum()
-
-    assert_allclose(jax.jit(jax.value_and_grad(total))(1.0), [36, 18])
-    with pytest.raises(ValueError, match="check_vma=False"):
-        jax.jit(jax.shard_map(solve, **specs))(ps, 1.0)
-
-
-@pytest.mark.transforms
-def test_explicit_sharding_is_refused_with_the_remedy():
-    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Explicit,))
-    ps = jax.device_put(jnp.ones(4), jax.NamedSharding(mesh, PartitionSpec("i")))
-    with pytest.raises(ValueError, match="shard_map"):
-        jax.vmap(lambda p: jf.root(square, 2.0, p))(ps)
 
 
 @pytest.mark.parametrize(

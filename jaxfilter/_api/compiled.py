@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxfilter._engine.per_device import on_each_device
+
 _MOST_PROGRAMS = 256
 _programs: dict[tuple, Callable[[PyTree], PyTree]] = {}  # the most recently used last
 
@@ -42,7 +44,8 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
     def call(arrays: PyTree) -> PyTree:
         alive = [leaf() if isinstance(leaf, _Weak) else leaf for leaf in leaves]
-        return fn(*eqx.combine(arrays, jax.tree.unflatten(structure, alive)))
+        rest = jax.tree.unflatten(structure, alive)
+        return on_each_device(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
 
     key: tuple = fn, structure, *((type(leaf), leaf, _attributes(leaf)) for leaf in leaves)
     try:

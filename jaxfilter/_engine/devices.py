@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
+
+from jaxfilter._engine.per_device import varying_axes
 
 
 def map_over_mesh(fn: Callable[[PyTree], PyTree], batch: PyTree, mesh: Mesh) -> PyTree:
@@ -19,7 +21,10 @@ def map_over_mesh(fn: Callable[[PyTree], PyTree], batch: PyTree, mesh: Mesh) -> 
     sharded = jax.shard_map(
         jax.vmap(fn), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )
-    return jax.tree.map(lambda a: a[:count], sharded(batch))
+    results = jax.tree.map(lambda a: a[:count], sharded(batch))
+    if mesh.is_multi_process:  # a process can read only what is on its own devices
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return results
 
 
 def check_sharding(arrays: list[Array]) -> None:
@@ -27,7 +32,10 @@ def check_sharding(arrays: list[Array]) -> None:
     if any(any(jax.typeof(array).sharding.spec) for array in arrays):
         raise ValueError(
             "A solve cannot take arrays that are sharded over explicit mesh axes. Use "
-            "`jf.multistart(..., mesh=mesh)`, or `jax.shard_map(..., check_vma=False)`."
+            "`jf.multistart(..., mesh=mesh)`, or `jax.shard_map`."
         )
-    if any(jax.typeof(array).manual_axis_type.varying for array in arrays):
-        raise ValueError("To solve inside `jax.shard_map`, pass it `check_vma=False`.")
+    if any(map(varying_axes, arrays)):
+        raise ValueError(
+            "Inside `jax.shard_map`, the function closes over a value that differs between "
+            "devices. Pass that value through `args`, or give `shard_map` `check_vma=False`."
+        )

@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import JaxprEqn
 
-from jaxfilter._engine.kernels import as_one_kernel, bind_in_kernel, fits_in_kernel
+from jaxfilter._engine.kernels import as_one_kernel, bind_in_kernel, fits_in_kernel, pinned
 from jaxfilter._jaxprs import bind, evaluate, has_bodies, output_types, with_bodies
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -130,7 +129,7 @@ def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
             arrays = (bind_in_kernel if in_kernel else bind)(eqn, *arrays)
     for node, array in zip(outputs, arrays, strict=True):
         store = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING and _can_pin(array)
-        node.array, node.cost = (_pin(array), 0) if store else (array, cost)
+        node.array, node.cost = (pinned(array), 0) if store else (array, cost)
 
 
 def _cost(eqn: JaxprEqn, inputs: list[_Node]) -> float:
@@ -144,8 +143,3 @@ def _cost(eqn: JaxprEqn, inputs: list[_Node]) -> float:
 
 def _can_pin(array: Any) -> bool:
     return isinstance(array, jax.core.Tracer) and isinstance(array.dtype, np.dtype)
-
-
-def _pin(array: Any) -> Any:
-    # `lax.optimization_barrier` would say it better, but JAX 0.10 removes it before fusing.
-    return with_layout_constraint(array, Layout(tuple(range(array.ndim))))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import scheduling_groups, xla_metadata
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
@@ -36,14 +37,25 @@ _PLAIN = """
 
 
 def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
-    """`fn(inputs)`. It may close over scalar constants alone, and must use `bind_in_kernel`."""
+    """`fn(inputs)`. It may close over scalar constants alone, and must use `bind_in_kernel`.
 
-    def using_every_input(inputs: list[Array]) -> tuple[list[Array], list[Array]]:
-        return fn(inputs), inputs  # XLA aborts if it has simplified away all uses of one
+    XLA aborts if its simplifications leave a parameter of the kernel unused. So every one is also
+    returned, is pinned lest a constant be folded into it, and is not empty.
+    """
+
+    def kernel(passed: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
+        pairs = zip(passed, inputs, strict=True)
+        return fn([jnp.zeros(a.shape, a.dtype) if p is None else p for p, a in pairs]), passed
 
     home: Any = xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
-    call = home.xla_metadata_call(using_every_input, xla_cpu_small_call="true", inlineable="false")
-    return call(inputs)[0]
+    call = home.xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+    return call([pinned(array) if array.size else None for array in inputs])[0]
+
+
+def pinned(array: Array) -> Array:
+    """The same array, which XLA will store as it is, and not see through."""
+    # `lax.optimization_barrier` would say it better, but JAX 0.10 removes it before fusing.
+    return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
 
 
 def fits_in_kernel(eqn: JaxprEqn) -> bool:
@@ -65,7 +77,9 @@ def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
         return [_multiply_and_sum(eqn, *arrays)]
     if name in REDUCTIONS and np.size(arrays[0]) > _MOST_REDUCED:
         axes = sorted(eqn.params["axes"], reverse=True)
-        return [functools.reduce(functools.partial(_reduce_by_rows, REDUCTIONS[name]), axes, *arrays)]
+        return [
+            functools.reduce(functools.partial(_reduce_by_rows, REDUCTIONS[name]), axes, *arrays)
+        ]
     return bind(eqn, *arrays)
 
 

@@ -1,0 +1,99 @@
+"""Tuning for the CPU must change no value, and must give XLA no kernel that it cannot compile."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from jaxfilter._engine import kernels
+from jaxfilter._engine.tuning import tuned
+
+pytestmark = pytest.mark.transforms
+
+TABLE = np.linspace(0, 1, 50_000)
+UNARY = """
+    abs ceil cos cosh erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sinh sqrt
+    square stop_gradient tan tanh
+"""
+
+
+def elementwise(a, b):
+    unary = [getattr(lax, name)(a) for name in UNARY.split()]
+    binary = [op(a, b) for op in (lax.atan2, lax.pow, lax.rem, lax.max, lax.min, lax.div)]
+    return unary, binary, a**-3, lax.clamp(a, b, 2 * a), ~(a < b) ^ (a == b) | jnp.isfinite(a)
+
+
+def not_finite(a, b):
+    a = jnp.where(a > 1, jnp.nan, jnp.where(a < 0.3, jnp.inf, a - 0.6))
+    return elementwise(a, b), a.max(0), a.min(1)
+
+
+def complex_numbers(a, b):
+    z = lax.complex(a, b)
+    unary = (jnp.abs, jnp.conj, jnp.cos, jnp.cosh, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sign)
+    more = (jnp.sin, jnp.sqrt, jnp.tan, jnp.tanh, lax.rsqrt, lax.logistic, jnp.imag)
+    return [op(z) for op in unary + more], z**z / z, z[:4] @ z[0]
+
+
+def indexing(a, b):
+    index = (100 * a).astype(int)
+    window = lax.dynamic_update_slice(b, a[:2, :3], (index[0, 0] % 5, index[0, 1] // 7))
+    return jnp.asarray(TABLE)[index * 200], jnp.pad(window[::-2].T, 1), jnp.split(a, 2), a[:0] + 1
+
+
+def reductions(a, b):
+    long = a[:, None] * b[None]
+    over_rows = long.sum(0), long.max((0, 1)), (long > 1).any(1), (long > 1).all(0), long.min(1)
+    return over_rows, a[:, :1].prod(), long.min(2), long.sum()
+
+
+def products(a, b):
+    return a[:8] @ b[0], a[0] @ b[1], a[:3] @ b[:2].T, a.T @ b, (a > 1) @ (b > 1).T
+
+
+def control_flow(a, b):
+    def body(carry):
+        i, x = carry
+        return i + 1, lax.cond(i % 2 == 0, jnp.sin, lambda x: jnp.sort(x) * b[i], x)
+
+    small = lax.fori_loop(0, 5, lambda _, x: jnp.cos(x), a[0, 0])
+    rows = lax.scan(lambda total, row: (total + row, total * row), a[0], b, reverse=True)
+    each = jax.vmap(lambda x: lax.while_loop(lambda x: x < 9, lambda x: 2 * x, x))(a[0])
+    return small, rows, each, lax.while_loop(lambda carry: carry[0] < 4, body, (0, a[1]))
+
+
+def inputs_that_xla_removes(a, b):
+    constant, empty, ignored = jnp.ones(3, a.dtype), a[:0], b.astype(int)
+    a = jnp.sort(a)  # ends a kernel
+    return jnp.concatenate([empty, a])[0, :3] * constant, ignored * 0, elementwise(a, a)[1]
+
+
+@pytest.mark.parametrize(
+    ("fn", "dtype"),
+    [
+        (elementwise, "float32"),
+        (not_finite, "float64"),
+        (complex_numbers, "float64"),
+        (indexing, "float64"),
+        (reductions, "float64"),
+        (products, "float32"),
+        (control_flow, "float64"),
+        (inputs_that_xla_removes, "float64"),
+    ],
+)
+def test_a_tuned_program_agrees_with_a_plain_one(fn, dtype):
+    arrays = list(np.random.default_rng(0).uniform(0.1, 1.4, (2, 40, 16)).astype(dtype))
+    program = jax.jit(lambda arrays: tuned(lambda arrays: fn(*arrays), arrays)).lower(arrays)
+    assert ("xla_cpu_small_call" in program.as_text()) == kernels.AVAILABLE
+    found, expected = program.compile()(arrays), jax.jit(fn)(*arrays)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, rtol=100 * np.finfo(dtype).eps, strict=True)
+
+
+def test_other_platforms_get_the_program_as_written():
+    traced = jax.jit(lambda a: tuned(lambda a: elementwise(*a), a)).trace([np.ones(3)] * 2)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.tanh" in text
+    assert "xla_cpu" not in text
