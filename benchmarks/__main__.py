@@ -24,7 +24,7 @@ def main():
         "--only",
         default="",
         metavar="TEXT",
-        help="only solvers with this in their name (robustness, nist)",
+        help="only the solvers (robustness, nist) or parts (performance) with this in their name",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

@@ -24,8 +24,10 @@ def race(contenders, *arguments, rounds=5):
     return results
 
 
+def markdown_table(header, rows):
+    first, *others = ("| " + " | ".join(map(str, row)) + " |" for row in [header, *rows])
+    return "\n".join([first, "|---" * len(header) + "|", *others])
+
+
 def print_table(header, rows):
-    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-    print()
+    print(markdown_table(header, rows) + "\n", flush=True)

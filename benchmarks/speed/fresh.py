@@ -1,0 +1,51 @@
+"""Measurements that need a process of their own: peak memory, and several CPU devices."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxfilter as jf
+from benchmarks.report import race
+from benchmarks.speed import contenders, jobs
+
+
+def in_new_process(task, *arguments):
+    command = [sys.executable, "-m", "benchmarks.speed.fresh", task.__name__, *arguments]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def peak_mebibytes(who):
+    """Of a whole process that solves a million starts."""
+    job = jobs.QUADRICS
+    solvers = contenders.optimistix(job, "float64", 30) | {"jaxfilter": contenders.ours(job)}
+    jax.jit(jax.vmap(solvers[who]))(*job.inputs(10**6)).block_until_ready()
+    # Linux only. Unlike `ru_maxrss`, this figure is not inherited from the parent process.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+def rates_on_devices():
+    """Verified roots per second of `multistart` on one device, and on two."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    rates = {}
+    for job, count in [(jobs.QUADRICS, 2**20), (jobs.SYSTEMS[-1], 2**16)]:
+        starts, data = job.inputs(count)
+
+        def on(mesh, job=job):
+            options = {"args": 0.0, "mesh": mesh}
+            return jax.jit(lambda x0: jf.multistart(jf.root, job.fn, x0, **options).solutions.x)
+
+        meshes = {1: None, 2: jax.make_mesh((2,), ("starts",))}
+        results = race({k: on(mesh) for k, mesh in meshes.items()}, starts, rounds=8)
+        rates[f"{job.label}, {count:,} starts"] = [
+            job.verified(np.asarray(x), data) / seconds for x, seconds in results.values()
+        ]
+    return rates
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
