@@ -5,14 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.devices import check_sharding
 from jaxfilter._engine.protocol import Method, State
-from jaxfilter._engine.queue import Batch, Machine, run_queue
+from jaxfilter._engine.queue import Batch, Machine, run_one, run_queue
 from jaxfilter._engine.tuning import tuned
 from jaxfilter._result import Result
 
@@ -46,7 +45,7 @@ def _batchable(machine: Machine, batch: Batch) -> Callable[..., Result]:
     @custom_vmap
     def solve(*operands: Array) -> Result:
         check_sharding(list(operands))
-        run_all = functools.partial(run_queue, batch) if batch.shape else _run_one
+        run_all = functools.partial(run_queue, batch) if batch.shape else run_one
         return tuned(functools.partial(run_all, machine), list(operands))
 
     @solve.def_vmap
@@ -56,12 +55,3 @@ def _batchable(machine: Machine, batch: Batch) -> Callable[..., Result]:
         return result, jax.tree.map(lambda _: True, result)
 
     return solve
-
-
-def _run_one(machine: Machine, operands: list[Array]) -> Result:
-    wanted = operands[-1] if machine.is_optional else True
-    return lax.while_loop(
-        lambda state: state.result.running & wanted,
-        lambda state: machine.step(operands, state),
-        machine.init(operands),
-    ).result

@@ -42,6 +42,30 @@ class _Queue(NamedTuple):
     tables: dict[str, Array]  # the finished results: a row for each job, a table for each dtype
 
 
+_FEWEST_LANES = 16
+_OPT = 64
+_MOST = 512
+_BUDGET = 2**18
+
+
+def run_one(machine: Machine, operands: list[Array]) -> Result:
+    wanted = operands[-1] if machine.is_optional else True
+    return lax.while_loop(
+        lambda state: state.result.running & wanted,
+        lambda state: machine.step(operands, state),
+        machine.init(operands),
+    ).result
+
+
+def _run_in_turn(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
+    def solve(job: Array) -> Result:
+        pairs = zip(_load(batch, operands, job[None]), batch.varies, strict=True)
+        return run_one(machine, [array[..., 0] if any(varies) else array for array, varies in pairs])
+
+    results = lax.map(solve, jnp.arange(math.prod(batch.shape), dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
+
+
 def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     """Solve every job of the batch. The results have the batch's axes in front."""
     total = math.prod(batch.shape)
@@ -54,6 +78,8 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     if total == 0:
         return jax.tree.map(lambda a: jnp.zeros(batch.shape + a.shape, a.dtype), one_state.result)
     lanes = min(total, _lane_count(one_state, machine.is_optional))
+    if lanes < _FEWEST_LANES:
+        return _run_in_turn(batch, machine, operands)
     job_at = _schedule(batch, operands) if machine.is_optional else lambda place: place
 
     def start(job: Array) -> State:
@@ -101,7 +127,7 @@ def _lane_count(state: State, few_jobs: bool) -> int:
     """As many lanes as keep the working set in a CPU's cache, or fill an accelerator."""
     most, budget = (2**16, 2**28)
     if jax.default_backend() == "cpu":
-        most, budget = (64 if few_jobs else 512, 2**18)
+        most, budget = (_OPT if few_jobs else _MOST, _BUDGET)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     x, value = state.result.x, state.result.value
     size = max(size, 4 * value.size * x.size * x.dtype.itemsize)  # a Jacobian, though none is kept
