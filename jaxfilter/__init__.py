@@ -1,5 +1,6 @@
 """Nonlinear equations, least squares and optimisation in JAX, by filter methods."""
 
+from jaxfilter._api.history import History
 from jaxfilter._api.least_squares import least_squares
 from jaxfilter._api.minimize import minimize
 from jaxfilter._api.multistart import multistart
@@ -26,6 +27,7 @@ __all__ = [
     "FilterBFGS",
     "FilterInteriorPoint",
     "FilterSQP",
+    "History",
     "Inequality",
     "LineSearchFilter",
     "Newton",

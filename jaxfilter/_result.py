@@ -1,7 +1,7 @@
 """What every solver reports: a point, a status and counts of the work done."""
 
 import enum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,11 +74,16 @@ class Result(NamedTuple):
     status: Int[Array, ""]
     stats: Stats
     multipliers: Float[Array, " k"] | None = None  # of `minimize` alone
+    history: Any = None  # the engine's `Log`, if one was asked for
 
     @classmethod
     def before_start(cls, x0: Float[Array, " n"], size: int) -> Self:
         unknown = jnp.full((), jnp.nan, x0.dtype)
         return cls(x0, jnp.full(size, unknown), unknown, unknown, jnp.int32(RUNNING), no_work())
+
+    @property
+    def objective(self) -> Float[Array, ""] | None:
+        return None if self.multipliers is None else self.value[0]
 
     @property
     def running(self) -> Bool[Array, ""]:

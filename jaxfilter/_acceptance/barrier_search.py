@@ -21,6 +21,7 @@ class Verdict(NamedTuple):
     accepted: Bool[Array, ""]
     correct: Bool[Array, ""]  # try a second-order correction next
     exhausted: Bool[Array, ""]  # no shorter step is worth trying
+    f_type: Bool[Array, ""]  # φ fell by enough, so the filter gains no corner
 
 
 class BarrierSearch(NamedTuple):
@@ -85,8 +86,9 @@ class BarrierSearch(NamedTuple):
         exhausted = ~accepted & ~correct & ~(self.length / 2 > shortest)
 
         blocked_steps = jnp.where(self.blocked, self.blocked_steps + 1, 0)
+        descended = f_type & armijo
         after_step = self._replace(
-            filter=self.filter.add(corner, when=~(f_type & armijo)), blocked_steps=blocked_steps
+            filter=self.filter.add(corner, when=~descended), blocked_steps=blocked_steps
         ).forgetting(blocked_steps >= _BLOCKED_STEPS)
         after_rejection = self._replace(
             length=jnp.where(correct, self.length, self.length / 2),
@@ -94,4 +96,5 @@ class BarrierSearch(NamedTuple):
             last_violation=trial[0],
             blocked=improves,
         )
-        return select(accepted, after_step, after_rejection), Verdict(accepted, correct, exhausted)
+        verdict = Verdict(accepted, correct, exhausted, descended)
+        return select(accepted, after_step, after_rejection), verdict

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxfilter._api.history import History, is_concrete
+from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Stats, Status
 
 _MESSAGES = {
@@ -48,7 +50,7 @@ class Solution(eqx.Module):
         stats: The counts `steps`, `fn_evals`, `jac_evals` and `restoration_steps`.
         multipliers: For `minimize`, the fields `constraints`, `lower` and `upper`; else `None`.
         aux: The function's second output at `x` if `has_aux` was set, or else `None`.
-        history: `None`: no solver records its steps.
+        history: The `History` of the trials if `history` was set, or else `None`.
     """
 
     x: PyTree
@@ -60,14 +62,15 @@ class Solution(eqx.Module):
     stats: Stats
     multipliers: PyTree
     aux: PyTree
-    history: None = None
+    history: History | None = None
 
     @classmethod
     def _of(
         cls, result: Result, x: PyTree, fun: PyTree, aux: PyTree, multipliers: PyTree = None
     ) -> Self:
         figures = result.success, result.status, result.violation, result.optimality
-        return cls(x, fun, *figures, result.stats, multipliers, aux)
+        history = None if result.history is None else History._of(result.history, Layout.of(x))
+        return cls(x, fun, *figures, result.stats, multipliers, aux, history)
 
     def _raising_on_failure(self) -> Self:
         messages = [f"{status.name}: {_MESSAGES[status]}" for status in Status]
@@ -95,10 +98,8 @@ class Solution(eqx.Module):
         return {Status(int(code)): int(n) for code, n in zip(codes, counts, strict=True)}
 
     def __repr__(self) -> str:
-        is_concrete = eqx.is_array(self.status) and not any(
-            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)
-        )
-        if not is_concrete or not np.isin(self.status, list(Status)).all():
+        is_known = eqx.is_array(self.status) and is_concrete(self)
+        if not is_known or not np.isin(self.status, list(Status)).all():
             return eqx.tree_pformat(self)
         if self.status.ndim > 0:
             parts = [f"{count} {status.name}" for status, count in self._tally().items()]

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter._checks import check_count, check_real
-from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, ReportingSolver
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.interior_point.aim import aim
 from jaxfilter._solvers.interior_point.decision import decide
+from jaxfilter._solvers.interior_point.description import describe
 from jaxfilter._solvers.interior_point.state import State
 from jaxfilter._solvers.interior_point.trial import try_point
 
 
-class FilterInteriorPoint(Solver):
+class FilterInteriorPoint(ReportingSolver):
     """A primal-dual barrier method with a filter line search, for any bounds and constraints.
 
     Wächter and Biegler (2006), the method of IPOPT. It ends with Newton steps on the active set,
@@ -32,6 +33,7 @@ class FilterInteriorPoint(Solver):
     filter_size: int = eqx.field(default=6, static=True, kw_only=True)
 
     _default_max_steps = 500
+    _measure_names = ("θ, the scaled violation", "φ, the scaled barrier objective")
 
     def __check_init__(self) -> None:
         check_real("initial_barrier", self.initial_barrier)
@@ -44,7 +46,10 @@ class FilterInteriorPoint(Solver):
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         return State.before_start(problem, x0, jnp.asarray(self.initial_barrier), self.filter_size)
 
-    def _step(self, problem: Program, state: State) -> State:
-        state, outcome = try_point(problem, state)
-        state = decide(problem, state, outcome, jnp.asarray(self.initial_barrier))
-        return aim(problem, state, outcome)
+    def _corners(self, state: State) -> Float[Array, "slots 2"]:
+        return state.search.filter.corners
+
+    def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
+        tried, outcome = try_point(problem, state)
+        decided = decide(problem, tried, outcome, jnp.asarray(self.initial_barrier))
+        return aim(problem, decided, outcome), lambda: describe(problem, state, tried, outcome)

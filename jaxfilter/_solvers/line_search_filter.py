@@ -17,11 +17,11 @@ from jaxfilter._acceptance.nonmonotone import Memory
 from jaxfilter._acceptance.probes import probe_step
 from jaxfilter._arrays import all_finite, finite_or_zero, largest, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_real
-from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
 from jaxfilter._linalg.least_squares import damped_least_squares, row_weights
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._problem.root_test import RootMonitor
-from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.restoration import Restoration
 
 _ARMIJO = 1e-4  # τ3
@@ -64,7 +64,7 @@ class _Verdict(NamedTuple):
     too_short: Bool[Array, ""]  # half this step would be below α_min
 
 
-class LineSearchFilter(Solver):
+class LineSearchFilter(ReportingSolver):
     """Newton's direction, with a line search that a nonmonotone filter judges.
 
     Jin and Wang (2012). A step may raise some residuals if it lowers others, so the method can
@@ -82,6 +82,8 @@ class LineSearchFilter(Solver):
     margin: float = eqx.field(default=0.1, kw_only=True)
     memory: int = eqx.field(default=3, static=True, kw_only=True)
     filter_size: int = eqx.field(default=4, static=True, kw_only=True)
+
+    _measure_names = ("√θ, the norm of the other residuals", "√m, the norm of the largest")
 
     def __check_init__(self) -> None:
         check_real("margin", self.margin, 0, 1)
@@ -109,7 +111,10 @@ class LineSearchFilter(Solver):
             blocked=jnp.array(False),
         )
 
-    def _step(self, problem: Equations, state: _State) -> _State:
+    def _corners(self, state: _State) -> Float[Array, "slots 2"]:
+        return state.filter.corners
+
+    def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         old, restoration = state.point, state.restoration
         jumping, searching, restoring = (state.phase == p for p in (_JUMP, _SEARCH, _RESTORE))
         returning = jumping & (state.result.stats.fn_evals > 0)
@@ -169,6 +174,23 @@ class LineSearchFilter(Solver):
         )
         monitor = state.monitor.observe(problem, point, stats, failure, mid_step=restore & ~stuck)
 
+        def describe() -> Report:
+            kind = first_of(
+                Kind.START,
+                (searching, Kind.SEARCH),
+                (restoring, state.restoration.kind),
+                (returning, Kind.JUMP),
+            )
+            reason = reason_for(
+                moved,
+                finite & smooth,
+                untested=jumping,
+                by_filter=h_type,
+                forbidden=searching & ~passes_filter,
+            )
+            length = jnp.where(searching, state.step_length, jnp.nan)
+            return Report(x, kind, moved, reason, size, step_length=length, measures=pair)
+
         column_sizes = jnp.maximum(state.column_sizes, jnp.abs(point.jacobian).max(0))
         direction = _direction(point, restore, restoration.damping * column_sizes)
         probing = restoration.probe > 0
@@ -185,7 +207,7 @@ class LineSearchFilter(Solver):
             target=jnp.where(restoring, state.target, _RESTORED * point.norm),
             column_sizes=column_sizes,
             blocked=blocked,
-        )
+        ), describe
 
     def _judge(self, state: _State, model: Model, pair: Array) -> _Verdict:
         """The paper's tests, with the residuals in units of their current norm."""

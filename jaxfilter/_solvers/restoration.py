@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._acceptance.probes import PROBES, probe_helps
 from jaxfilter._arrays import epsilon, select
+from jaxfilter._engine.report import Kind
+from jaxfilter._result import first_of
 
 _FIRST_DAMPING = 0.1
 _MOST_TRIALS = 100
@@ -32,6 +34,10 @@ class Restoration(NamedTuple):
     @property
     def has_failed(self) -> Bool[Array, ""]:
         return self.at_minimum | (self.trials >= _MOST_TRIALS)
+
+    @property
+    def kind(self) -> Int[Array, ""]:
+        return first_of(Kind.RESTORATION, (self.probe > 0, Kind.PROBE))
 
     def accepts(self, decrease: Float[Array, ""]) -> Bool[Array, ""]:
         """`decrease` is the fraction of ‖c‖² that the trial removed."""

@@ -34,11 +34,13 @@ class Finish(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What came of the point that was tried. The last four fields concern a search."""
+    """What came of the point that was tried. The last five fields concern a search."""
 
     phase: Int[Array, ""]
     moved: Bool[Array, ""]
+    trial: Point
     finite: Bool[Array, ""]
+    pair: Float[Array, "2"]  # (θ, φ)
     verdict: Verdict
     is_tiny: Bool[Array, ""]  # the step was lost in rounding
     was_corrected: Bool[Array, ""]

@@ -24,7 +24,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
         jnp.where(searching, iterate.primal[: state.target.size], state.target)
     )
 
-    search, verdict, is_tiny = _judge_search(problem, state, trial, iterate)
+    search, pair, verdict, is_tiny = _judge_search(problem, state, trial, iterate)
     decrease, promise = _restoration_progress(problem, state, trial)
     is_near = (jnp.abs(trial.x - state.point.x) <= _FARTHEST_FINISH * state.reach).all()
     acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
@@ -35,7 +35,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
         iterate.residual(state.scaling.of(trial)),
     )
     outcome = Outcome(
-        state.phase, moved, trial.is_finite, verdict, is_tiny, was_corrected, residual
+        state.phase, moved, trial, trial.is_finite, pair, verdict, is_tiny, was_corrected, residual
     )
 
     restoration = state.restoration.update(moved, decrease, promise)
@@ -51,7 +51,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
 
 def _judge_search(
     problem: Program, state: State, trial: Point, iterate: Iterate
-) -> tuple[BarrierSearch, Verdict, Bool[Array, ""]]:
+) -> tuple[BarrierSearch, Float[Array, "2"], Verdict, Bool[Array, ""]]:
     """Put the trial to the filter. A step that is lost in rounding is taken on trust."""
     old, new = state.scaled_point, state.scaling.of(trial)
     violation = jnp.abs(iterate.residual(new)).sum()
@@ -64,8 +64,8 @@ def _judge_search(
 
     step = jnp.abs(state.length * state.direction.primal)
     is_tiny = (step <= 10 * eps * jnp.abs(iterate.primal)).all() & trial.is_finite
-    trusted = Verdict(is_tiny, ~is_tiny, exhausted=state.search.corrections != 0)
-    return search, select(is_tiny, trusted, verdict), is_tiny
+    trusted = Verdict(is_tiny, ~is_tiny, state.search.corrections != 0, verdict.f_type)
+    return search, pair, select(is_tiny, trusted, verdict), is_tiny
 
 
 def _restoration_progress(problem: Program, state: State, trial: Point) -> tuple[Array, Array]:

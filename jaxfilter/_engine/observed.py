@@ -1,0 +1,130 @@
+"""Watch a solver: record its trials, or print them as it runs."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfilter._arrays import norm
+from jaxfilter._checks import check_count, check_flag
+from jaxfilter._engine.chain import Chain
+from jaxfilter._engine.log import Log, Row, absent
+from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.report import Report, ReportingSolver, report_from_results
+from jaxfilter._engine.table import FIGURES, print_unless_batched
+from jaxfilter._result import Result
+
+_FEWEST_ROWS, _MOST_ROWS = 64, 1024  # for `history=True`
+_MOST_NUMBERS = 2**24  # in a column of vectors: a larger one is left out
+
+
+def observed(solver: Method, *, history: Any = False, progress: Any = False) -> Method:
+    """The solver, made to honour the user's `history` and `progress`, which are checked here."""
+    check_flag("progress", progress)
+    if isinstance(history, bool | np.bool_):
+        rows = None if history else 0
+    elif isinstance(history, int | np.integer):
+        check_count("history", history, 2)
+        rows = int(history)
+    else:
+        raise TypeError(f"`history` must be True, False or a number of rows, but is {history!r}.")
+    return solver if rows == 0 and not progress else _wrapped(solver, rows, bool(progress))
+
+
+def _wrapped(solver: Method, rows: int | None, progress: bool) -> Method:
+    if isinstance(solver, Chain):
+        members = (_wrapped(member, rows, progress) for member in solver.solvers)
+        return Chain(*members, from_best=solver.from_best)
+    assert isinstance(solver, Solver)
+    return _Observed(solver, rows, progress)
+
+
+class _State(NamedTuple):
+    inner: Any
+    trial: Int[Array, ""]
+    here: Float[Array, " n"]  # the latest point that was accepted
+    log: Log | None
+
+    @property
+    def result(self) -> Result:
+        return self.inner.result._replace(history=self.log)
+
+
+class _Observed(Solver):
+    solver: Solver
+    rows: int | None = eqx.field(static=True)  # 0 for no history; `None` to suit `max_steps`
+    progress: bool = eqx.field(static=True)
+
+    @property
+    def _default_max_steps(self) -> int:  # type: ignore[override]
+        return self.solver._default_max_steps
+
+    @property
+    def _handles(self) -> set[str]:
+        return self.solver._handles
+
+    @property
+    def _name(self) -> str:
+        return type(self.solver).__name__
+
+    def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
+        inner = self.solver._init(problem, x0)
+        log = None if self.rows == 0 else self._empty_log(problem, inner)
+        return _State(inner, jnp.int32(0), jnp.full_like(x0, jnp.nan), log)
+
+    def _step(self, problem: Any, state: _State) -> _State:
+        if isinstance(self.solver, ReportingSolver):
+            inner, describe = self.solver._attempt(problem, state.inner)
+            report = describe()
+        else:
+            inner = self.solver._step(problem, state.inner)
+            report = report_from_results(state.inner.result, inner.result)
+
+        row, log = _row(state, report, inner.result), state.log
+        if self.progress:
+            print_unless_batched(self._name, row, inner.result.status)
+        if log is not None:
+            blank = {name: absent(column[0]) for name, column in log.columns.items()}
+            if log.corners.size == 0:
+                row.pop("measures", None)
+            log = log.append(blank | row, self._corners(inner, log.size))
+        return _State(inner, state.trial + 1, jnp.where(report.accepted, report.x, state.here), log)
+
+    def _empty_log(self, problem: Any, inner: Any) -> Log:
+        rows = self.rows or min(max(2 * problem.max_steps, _FEWEST_ROWS), _MOST_ROWS)
+        x, corners = inner.result.x, self._corners(inner, rows)
+        columns = {
+            **dict.fromkeys(["step", "member", "kind", "reason"], jnp.zeros(rows, jnp.int32)),
+            **dict.fromkeys(FIGURES, jnp.zeros(rows, x.dtype)),
+            "accepted": jnp.zeros(rows, bool),
+            "measures": jnp.zeros((rows, corners.shape[1]), x.dtype),
+        }
+        if inner.result.objective is None:
+            del columns["objective"]
+        if rows * x.size <= _MOST_NUMBERS:
+            columns["x"] = jnp.zeros((rows, x.size), x.dtype)
+        columns = {name: absent(column) for name, column in columns.items()}
+        names = getattr(self.solver, "_measure_names", None) if corners.shape[1] == 2 else None
+        return Log(columns, jnp.int32(0), corners, (self._name,), (names,))
+
+    def _corners(self, inner: Any, rows: int) -> Float[Array, "slots k"]:
+        """The filter, with NaN in its empty slots. It has no slots if it is not recorded."""
+        corners = self.solver._corners(inner) if isinstance(self.solver, ReportingSolver) else None
+        if corners is None or rows * corners.shape[1] > _MOST_NUMBERS:
+            return jnp.zeros((0, 0), inner.result.x.dtype)
+        return jnp.where(corners == jnp.inf, jnp.nan, corners)
+
+
+def _row(state: _State, report: Report, result: Result) -> Row:
+    """The report, and what can be told without the solver's help."""
+    row = {name: value for name, value in report._asdict().items() if value is not None}
+    is_best = (report.x == result.x).all()
+    return row | {
+        "trial": state.trial,
+        "step": result.stats.steps,
+        "member": jnp.int32(0),
+        "distance": norm(report.x - state.here),
+        "optimality": jnp.where(is_best, result.optimality, row.get("optimality", jnp.nan)),
+    }

@@ -1,0 +1,120 @@
+"""How a solver describes the point that it has just tried."""
+
+import abc
+import enum
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._result import Result, first_of
+
+
+class Kind(enum.IntEnum):
+    """How a trial point was chosen. The codes never change, but more may be added."""
+
+    START = 0
+    """The solver's first point."""
+    SEARCH = 1
+    """Along a Newton or quasi-Newton direction."""
+    REGION = 2
+    """Inside the trust region."""
+    BOLD = 3
+    """An undamped step that may leave the trust region."""
+    CORRECTION = 4
+    """A rejected step again, with a second-order correction."""
+    RESTORATION = 5
+    """A step that only reduces the violation."""
+    PROBE = 6
+    """A try at leaving a point where the model promises nothing."""
+    JUMP = 7
+    """A fresh start: from the same point, from the best one, or from elsewhere."""
+    FINISH = 8
+    """A Newton step on the active set."""
+    BEST = 9
+    """The solver does not describe its trials. The row holds its best point so far."""
+
+
+class Reason(enum.IntEnum):
+    """Why a trial was accepted or rejected. The codes never change, but more may be added."""
+
+    UNTESTED = 0
+    """Accepted, as any finite point of its kind is."""
+    DECREASE = 1
+    """Accepted, for a sufficient decrease."""
+    FILTER = 2
+    """Accepted by the filter."""
+    NO_DECREASE = 3
+    """Rejected: it gained too little."""
+    FORBIDDEN = 4
+    """Rejected: it lies in the region that the filter forbids."""
+    NONFINITE = 5
+    """Rejected: the function or its derivative is NaN or inf there."""
+    TOO_FAR = 6
+    """Rejected: the step is too long for its kind."""
+    UNKNOWN = 7
+    """The solver does not say."""
+
+
+def reason_for(
+    accepted: ArrayLike,
+    finite: ArrayLike,
+    *,
+    untested: ArrayLike = False,
+    by_filter: ArrayLike = False,
+    forbidden: ArrayLike = False,
+    too_far: ArrayLike = False,
+) -> Int[Array, ""]:
+    """The first two keywords concern an accepted trial, and the other two a rejected one."""
+    why = first_of(Reason.DECREASE, (untested, Reason.UNTESTED), (by_filter, Reason.FILTER))
+    why_not = first_of(Reason.NO_DECREASE, (forbidden, Reason.FORBIDDEN), (too_far, Reason.TOO_FAR))
+    return jnp.where(accepted, why, jnp.where(finite, why_not, jnp.int32(Reason.NONFINITE)))
+
+
+class Report(NamedTuple):
+    """One trial. `History` explains the fields; a solver leaves out those that it lacks."""
+
+    x: Float[Array, " n"]
+    kind: Int[Array, ""]
+    accepted: Array
+    reason: Int[Array, ""]
+    violation: Float[Array, ""]
+    objective: Float[Array, ""] | None = None
+    optimality: Float[Array, ""] | None = None  # needed only where the trial is not the best point
+    step_length: Float[Array, ""] | None = None
+    radius: Float[Array, ""] | None = None
+    measures: Float[Array, " k"] | None = None
+
+
+Describe = Callable[[], Report]
+
+
+class ReportingSolver(Solver):
+    """A solver that can describe its trials."""
+
+    _measure_names: ClassVar[tuple[str, str]] = ("first measure", "second measure")
+
+    @abc.abstractmethod
+    def _attempt(self, problem: Any, state: Any) -> tuple[Any, Describe]:
+        """`_step`, and a function that describes it. Unless that is called, it costs nothing."""
+
+    def _corners(self, state: Any) -> Float[Array, "slots k"] | None:
+        """The filter, if there is one, in the units of `Report.measures`."""
+        return None
+
+    def _step(self, problem: Any, state: Any) -> Any:
+        return self._attempt(problem, state)[0]
+
+
+def report_from_results(before: Result, after: Result) -> Report:
+    """As much as can be told of a solver that gives no report."""
+    return Report(
+        x=after.x,
+        kind=jnp.int32(Kind.BEST),
+        accepted=(after.stats.steps > before.stats.steps) | (before.stats.fn_evals == 0),
+        reason=jnp.int32(Reason.UNKNOWN),
+        violation=after.violation,
+        objective=after.objective,
+    )
