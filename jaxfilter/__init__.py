@@ -1,5 +1,6 @@
 """Nonlinear equations, least squares and optimisation in JAX, by filter methods."""
 
+from jaxfilter import plot
 from jaxfilter._api.history import History
 from jaxfilter._api.least_squares import least_squares
 from jaxfilter._api.minimize import minimize
@@ -38,5 +39,6 @@ __all__ = [
     "least_squares",
     "minimize",
     "multistart",
+    "plot",
     "root",
 ]

@@ -5,7 +5,6 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import jaxfilter as jf
@@ -13,7 +12,6 @@ import jaxfilter as jf
 jax.config.update("jax_enable_x64", True)
 
 ROOTS = np.array([[1, 1], [-1, 1], [1, -1]])
-COLOURS = np.array([to_rgb(colour) for colour in ("#56b4e9", "#e69f00", "#009e73")])
 
 
 def equations(v):
@@ -21,13 +19,9 @@ def equations(v):
     return [x**2 + x * y + 2 * y**2 - x - y - 2, 2 * x**2 + x * y + 3 * y**2 - x - y - 4]
 
 
-def draw(which, steps, path):
-    shade = 1 - 0.55 * np.clip((steps - 3) / 30, 0, 1)
-    image = np.where((which >= 0)[..., None], COLOURS[which] * shade[..., None], 1)
+def draw(starts, sol, path):
     figure = Figure(figsize=(5, 5), layout="constrained")
-    axes = figure.subplots()
-    axes.imshow(image, origin="lower", extent=(-3, 3, -3, 3))
-    axes.scatter(*ROOTS.T, color="white", edgecolor="black")
+    axes = jf.plot.basins(starts, sol, figure.subplots())
     axes.set(xlabel="x", ylabel="y", title="The root that each start finds (darker: more steps)")
     figure.savefig(path, dpi=110)
 
@@ -45,7 +39,7 @@ def main():
     for number, root in enumerate(ROOTS):
         print(f"{(which == number).sum():7,} starts reached {root}")
     print(f"{(which < 0).sum():7,} reached none of these")
-    draw(which, np.asarray(sol.stats.steps), "basins.png")
+    draw(starts, sol, "basins.png")
     print("Saved basins.png")
 
 

@@ -5,35 +5,13 @@ from typing import Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfilter._api.history import History, is_concrete
+from jaxfilter._api.messages import OUTCOMES, outcome_of
 from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Stats, Status
-
-_MESSAGES = {
-    Status.CONVERGED: "The solve converged.",
-    Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or try a better start.",
-    Status.STALLED: (
-        "No further progress could be made. If the point is nearly right, `tol` is finer than "
-        "rounding allows: loosen it, or use float64. Otherwise try another start, and check that "
-        "the function is smooth."
-    ),
-    Status.INFEASIBLE: (
-        "The residual or constraint violation has a local minimum above zero here, or the bounds "
-        "leave no room. There may be no solution; if there is one, another start may find it."
-    ),
-    Status.NOT_A_MINIMUM: "The point is stationary, but is no minimum. Try another start.",
-    Status.DIVERGED: (
-        "The iterates ran off towards infinity. Check that a solution exists, or start nearer it."
-    ),
-    Status.NONFINITE: (
-        "NaN or inf blocked the solve. Check the start and the data, and that the function and "
-        "its derivative are finite there."
-    ),
-}
 
 
 class Solution(eqx.Module):
@@ -73,8 +51,8 @@ class Solution(eqx.Module):
         return cls(x, fun, *figures, result.stats, multipliers, aux, history)
 
     def _raising_on_failure(self) -> Self:
-        messages = [f"{status.name}: {_MESSAGES[status]}" for status in Status]
-        return eqx.branched_error_if(self, ~self.success, self.status, messages)
+        messages = [f"{status.name}: {text}" for status, text in OUTCOMES]
+        return eqx.branched_error_if(self, ~self.success, outcome_of(self), messages)
 
     def _with_static_parts(self, x0: PyTree) -> Self:
         """Put back the parts of Equinox modules that are not unknowns."""
@@ -83,26 +61,23 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> str:
-        """What happened and what to try. For a batch, a line for each status that occurred."""
+        """What happened and what to try. For a batch, a line for each outcome that occurred."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("`message` cannot be read under jit or vmap. Use `status` there.")
-        if jnp.ndim(self.status) == 0:
-            return _MESSAGES[Status(int(self.status))]
+        outcome = outcome_of(self)
+        if outcome.ndim == 0:
+            return OUTCOMES[int(outcome)][1]
         return "\n".join(
-            f"{count} of {self.status.size} {status.name}: {_MESSAGES[status]}"
-            for status, count in self._tally().items()
+            f"{count} of {self.status.size} {OUTCOMES[code][0].name}: {OUTCOMES[code][1]}"
+            for code, count in _tally(outcome)
         )
-
-    def _tally(self) -> dict[Status, int]:
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        return {Status(int(code)): int(n) for code, n in zip(codes, counts, strict=True)}
 
     def __repr__(self) -> str:
         is_known = eqx.is_array(self.status) and is_concrete(self)
         if not is_known or not np.isin(self.status, list(Status)).all():
             return eqx.tree_pformat(self)
         if self.status.ndim > 0:
-            parts = [f"{count} {status.name}" for status, count in self._tally().items()]
+            parts = [f"{count} {Status(code).name}" for code, count in _tally(self.status)]
             if self.status.size:
                 steps = np.asarray(self.stats.steps)
                 parts.append(f"median steps {np.median(steps):g}, most {steps.max()}")
@@ -111,6 +86,11 @@ class Solution(eqx.Module):
             f"Solution({Status(int(self.status)).name}, x={_brief(self.x)}, "
             f"violation={float(self.violation):.2g}, steps={int(self.stats.steps)})"
         )
+
+
+def _tally(codes: Array) -> list[tuple[int, int]]:
+    values, counts = np.unique(np.asarray(codes), return_counts=True)
+    return list(zip(values.tolist(), counts.tolist(), strict=True))
 
 
 def _brief(tree: PyTree) -> str:

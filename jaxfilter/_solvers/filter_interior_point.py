@@ -52,4 +52,5 @@ class FilterInteriorPoint(ReportingSolver):
     def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
         tried, outcome = try_point(problem, state)
         decided = decide(problem, tried, outcome, jnp.asarray(self.initial_barrier))
-        return aim(problem, decided, outcome), lambda: describe(problem, state, tried, outcome)
+        aimed = aim(problem, decided, outcome)
+        return aimed, lambda: describe(problem, state, aimed, outcome)

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 from jaxfilter._engine.report import Kind, Report, reason_for
 from jaxfilter._problem.program import Program
 from jaxfilter._result import first_of
-from jaxfilter._solvers.interior_point.state import FINISH, RESTORE, SEARCH, Outcome, State
+from jaxfilter._solvers.interior_point.state import FINISH, RESTORE, RESUME, SEARCH, Outcome, State
 
 
 def describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
-    """The states are those on either side of `try_point`."""
     searching, finishing, restoring = (outcome.phase == p for p in (SEARCH, FINISH, RESTORE))
-    trial, monitor = outcome.trial, after.monitor.noting(after.point)
-    assessment = monitor.assess(problem, after.point, after.multipliers, after.hessian)
+    trial, resumed = outcome.trial, jnp.where(outcome.phase == RESUME, after.search.origin, jnp.nan)
+    assessment = after.monitor.assess(problem, after.point, after.multipliers, after.hessian)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -36,5 +35,5 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
         objective=trial.objective,
         optimality=jnp.where(outcome.moved, assessment.optimality, jnp.nan),
         step_length=jnp.where(searching, before.length, jnp.nan),
-        measures=jnp.where(searching, outcome.pair, jnp.nan),
+        measures=jnp.where(searching, outcome.pair, resumed),
     )

@@ -1,0 +1,63 @@
+"""What to tell the user of each outcome."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxfilter._result import Status
+
+_MESSAGES = {
+    Status.CONVERGED: "The solve converged.",
+    Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or try a better start.",
+    Status.STALLED: (
+        "No further progress could be made. If the point is nearly right, `tol` is finer than "
+        "rounding allows: loosen it, or move from float32 to float64. Otherwise try another "
+        "start, and check that the function is smooth."
+    ),
+    Status.INFEASIBLE: (
+        "The residual or constraint violation has a local minimum above zero here, or the bounds "
+        "leave no room. There may be no solution; if there is one, another start may find it."
+    ),
+    Status.NOT_A_MINIMUM: "The point is stationary, but is no minimum. Try another start.",
+    Status.DIVERGED: (
+        "The iterates ran off towards infinity. Check that a solution exists, or start nearer it."
+    ),
+    Status.NONFINITE: (
+        "NaN or inf blocked the solve. Check the start and the data, and that the function and "
+        "its derivative are finite there."
+    ),
+}
+
+_FLOAT32 = (
+    "The point is nearly right, and the tolerance is probably beyond the reach of float32, which "
+    "holds about 7 digits. Loosen `tol`, or work in float64: call "
+    '`jax.config.update("jax_enable_x64", True)` first, and make the start and the data float64.'
+)
+
+# Each status with its message, and then again with the message that blames float32.
+OUTCOMES = [
+    *_MESSAGES.items(),
+    *((status, f"{text.partition('. ')[0]}. {_FLOAT32}") for status, text in _MESSAGES.items()),
+]
+
+
+def outcome_of(solution: Any) -> Int[Array, "*batch"]:
+    """The place in `OUTCOMES` of each solve."""
+    return solution.status + jnp.where(_is_beyond_float32(solution), len(_MESSAGES), 0)
+
+
+def _is_beyond_float32(solution: Any) -> Bool[Array, "*batch"] | bool:
+    """Whether a solve failed with its figures down near the rounding of float32."""
+    dtypes = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(solution.x)}
+    if not dtypes & {jnp.dtype("float32"), jnp.dtype("complex64")}:
+        return False
+    status, violation, optimality = solution.status, solution.violation, solution.optimality
+    stalled, infeasible = status == Status.STALLED.value, status == Status.INFEASIBLE.value
+    # Either figure can show a solved system; a minimum needs both.
+    error = (jnp.fmin if solution.multipliers is None else jnp.maximum)(violation, optimality)
+    # A stalled solver has done all it can, so ill conditioning may explain a larger error.
+    eps = float(jnp.finfo("float32").eps)
+    is_near = jnp.where(infeasible, violation, error) <= jnp.where(stalled, eps**0.5, 16 * eps)
+    return is_near & (stalled | infeasible & (violation > 0) | (status == Status.MAX_STEPS.value))

@@ -1,0 +1,7 @@
+"""Pictures of solves. They need matplotlib: `pip install "jaxfilter[plot]"`."""
+
+from jaxfilter._plots.basins import basins
+from jaxfilter._plots.convergence import convergence
+from jaxfilter._plots.filter import filter
+
+__all__ = ["basins", "convergence", "filter"]
