@@ -1,7 +1,6 @@
 """Which solution each start reached."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
@@ -77,8 +76,8 @@ def _classify(
     points: np.ndarray, success: np.ndarray, units: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct solutions, and the number of each solve's; −1 if it is none of them."""
-    rank = jnp.where(success, 0.0, jnp.inf)
-    leaders, counts, _ = _group(points, rank, units, jnp.asarray(tol), _MOST_BASINS)
+    arrays: tuple = points, np.where(success, 0, np.inf), units, np.asarray(tol)
+    leaders, counts, _ = _group(*arrays, size=_MOST_BASINS)
     found, which = points[leaders[counts > 0]], np.full(len(points), -1)
     # Sorted, so that two pictures of one problem agree in their colours.
     order = np.lexsort(np.round(found / (units * max(tol, 1e-12))).T[::-1])
@@ -113,4 +112,4 @@ def _paint(ax: Axes, places: np.ndarray, colours: np.ndarray) -> None:
     else:
         size = np.clip(4e4 / len(places), 1, 30)
         edges = np.where((colours == 1).all(1)[:, None], _GREY, colours)
-        ax.scatter(*places.T, s=size, c=colours, edgecolors=edges, linewidths=0.4)
+        ax.scatter(places[:, 0], places[:, 1], size, colours, edgecolors=edges.tolist(), linewidths=0.4)

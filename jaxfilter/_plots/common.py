@@ -53,8 +53,8 @@ def history_of(solution: Any) -> History:
     return history
 
 
-def path(history: History, rows: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
-    """The columns at some rows, with NaN to break the line where trials are missing or unrelated."""
+def path(history: History, rows: np.ndarray, *columns: Any) -> list[np.ndarray]:
+    """The columns at some rows, with NaN to break the line at a gap or a change of solver."""
     lost = history.trial - np.arange(rows.size)
     breaks = 1 + np.flatnonzero((np.diff(lost[rows]) > 0) | (np.diff(history.member[rows]) > 0))
     return [np.insert(column[rows].astype(float), breaks, np.nan) for column in columns]

@@ -31,7 +31,7 @@ def convergence(solution: Solution, ax: Axes | None = None, *, label: str | None
         rejected = known & ~history.accepted
         if rejected.any():
             text = "rejected" if label is None and name == names[0] else None
-            style = {"color": line.get_color(), "markersize": 4.5, "alpha": 0.7}
+            style: dict = {"color": line.get_color(), "markersize": 4.5, "alpha": 0.7}
             ax.plot(history.trial[rejected], values[rejected], "x", label=text, **style)
     if label is None:
         _mark_members(ax, history)

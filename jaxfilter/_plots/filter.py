@@ -37,7 +37,7 @@ def filter(solution: Solution, ax: Axes | None = None) -> Axes:
     if rejected.any():
         ax.plot(*points[rejected].T, "x", color="0.25", markersize=5, label="rejected")
     for end, marker, size, text in [(np.s_[:1], "s", 7, "first"), (np.s_[-1:], "*", 13, "last")]:
-        style = {"color": _PATH, "markerfacecolor": "white", "markersize": size}
+        style: dict = {"color": _PATH, "markerfacecolor": "white", "markersize": size}
         ax.plot(*points[accepted][end].T, marker, label=text, zorder=3, **style)
     if corners.size:
         ax.plot(*corners.T, "D", color=_FORBIDDEN, markersize=4, zorder=1.5)
@@ -70,5 +70,5 @@ def _shade(ax: Axes, corners: np.ndarray) -> None:
     x, y = corners[np.argsort(corners[:, 0])].T
     x, y = np.append(x, right), np.minimum.accumulate(np.append(y, top))
     style = {"facecolor": (_FORBIDDEN, 0.18), "edgecolor": _FORBIDDEN, "zorder": 1}
-    ax.fill_between(x, y, top, step="post", label="forbidden", **style)  # type: ignore[arg-type]
+    ax.fill_between(x, y, top, step="post", label="forbidden", **style)
     ax.set(xlim=(left, right), ylim=(bottom, top))
