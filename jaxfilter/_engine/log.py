@@ -9,6 +9,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 Row = dict[str, Array]  # by the names of `History`'s fields
@@ -29,7 +30,10 @@ class Log(eqx.Module):
 
     def append(self, row: Row, corners: Float[Array, "slots k"]) -> Self:
         slot = self._slot(self.count)
-        columns = {name: old.at[slot].set(row[name]) for name, old in self.columns.items()}
+        columns = {
+            name: lax.dynamic_update_index_in_dim(column, row[name], slot, 0)
+            for name, column in self.columns.items()
+        }
         return dataclasses.replace(self, columns=columns, count=self.count + 1, corners=corners)
 
     def followed_by(self, later: "Log") -> "Log":

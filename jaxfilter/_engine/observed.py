@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import norm
+from jaxfilter._arrays import all_finite, norm
 from jaxfilter._checks import check_count, check_flag
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.log import Log, Row, absent
 from jaxfilter._engine.protocol import Method, Solver
-from jaxfilter._engine.report import Report, ReportingSolver, report_from_results
+from jaxfilter._engine.report import Reason, Report, ReportingSolver, report_from_results
 from jaxfilter._engine.table import FIGURES, print_unless_batched
 from jaxfilter._result import Result
 
@@ -90,7 +90,7 @@ class _Observed(Solver):
             if log.corners.size == 0:
                 row.pop("measures", None)
             log = log.append(blank | row, self._corners(inner, log.size))
-        return _State(inner, state.trial + 1, jnp.where(report.accepted, report.x, state.here), log)
+        return _State(inner, state.trial + 1, jnp.where(row["accepted"], report.x, state.here), log)
 
     def _empty_log(self, problem: Any, inner: Any) -> Log:
         rows = self.rows or min(max(2 * problem.max_steps, _FEWEST_ROWS), _MOST_ROWS)
@@ -121,10 +121,14 @@ def _row(state: _State, report: Report, result: Result) -> Row:
     """The report, and what can be told without the solver's help."""
     row = {name: value for name, value in report._asdict().items() if value is not None}
     is_best = (report.x == result.x).all()
+    # A solver takes its start unseen, and only then finds that it cannot go on from there.
+    finite = all_finite(report.violation, row.get("objective", report.violation))
     return row | {
         "trial": state.trial,
         "step": result.stats.steps,
         "member": jnp.int32(0),
+        "accepted": report.accepted & finite,
+        "reason": jnp.where(finite, report.reason, jnp.int32(Reason.NONFINITE)),
         "distance": norm(report.x - state.here),
         "optimality": jnp.where(is_best, result.optimality, row.get("optimality", jnp.nan)),
     }
