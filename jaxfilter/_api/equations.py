@@ -38,9 +38,10 @@ def _solve(
 ) -> Solution:
     unknowns = Unknowns.of(x0)
     residual = unknowns.trace(fn, args, options.has_aux)
-    solver, tol = unknowns.in_working_precision((options.solver, options.tol))
+    solver, tol = options.in_precision_of(unknowns.start)
     box = None if limits is None else Box.of(limits, unknowns)
     problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
+    solver = solver._specialised(problem, unknowns, args)
     result = run(*constant((solver, problem, unknowns.start)))
 
     found = result.x, result.value, constant(residual).with_aux(result.x)[1]

@@ -120,7 +120,7 @@ def _solve(
         functions.append(unknowns.trace(constraint, args, False, f"{name}.fn"))
         boxes.append(flat_limits(limits, functions[-1].layout, start.dtype, name))
     rows = Box(*(jnp.concatenate(sides) for sides in zip(*boxes, strict=True)))
-    solver, tol = unknowns.in_working_precision((options.solver, options.tol))
+    solver, tol = options.in_precision_of(unknowns.start)
     problem = Program(
         objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
     )

@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfilter._checks import check_count, check_flag, check_real
-from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.protocol import Method, map_numbers
 
 
 class Options(NamedTuple):
@@ -35,11 +34,15 @@ class Options(NamedTuple):
         check_count("max_steps", max_steps, 0)
         check_flag("has_aux", has_aux)
         check_flag("throw", throw)
-        solver, tol = jax.tree.map(
+        solver, tol = map_numbers(
             lambda number: number if eqx.is_array(number) else jnp.asarray(float(number)),
             (solver, tol),
         )
         return cls(solver, tol, int(max_steps), bool(has_aux), bool(throw))
+
+    def in_precision_of(self, x: Array) -> tuple[Method, Array | None]:
+        """The solver and the tolerance, with their numbers in the working precision."""
+        return map_numbers(lambda number: jnp.asarray(number, x.dtype), (self.solver, self.tol))
 
     def require(self, needs: set[str], alternative: str) -> None:
         """Refuse a solver that cannot handle the problem, and name one that can."""

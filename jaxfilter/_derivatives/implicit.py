@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter._arrays import all_finite, constant
 from jaxfilter._derivatives.failures import nan_if_used, replace_failed
+from jaxfilter._linalg.linear_map import LinearMap
 
 
 class Conditions(NamedTuple):
@@ -23,10 +24,12 @@ class Conditions(NamedTuple):
     linearise: Callable[[Any, Array], tuple[PyTree, Bool[Array, ""]]]
     """(problem, z) -> constants for `residual`, and whether z is an isolated, regular solution."""
     residual: Callable[[Any, Array, PyTree], Float[Array, " n"]]
-    """(problem, z, constants) -> G, premultiplied so that G_z is the identity at the solution."""
+    """(problem, z, constants) -> G. Unless there is an `inverse`, G_z must be the identity."""
     outputs: Callable[[Any, Array], PyTree]
     """(problem, z) -> whatever the user receives."""
     has_forward_mode: bool
+    inverse: Callable[[Any, Array, PyTree], LinearMap] | None = None
+    """(problem, z, constants) -> G_z⁻¹, as solves that give NaN if they fail. No matrix is formed."""
 
 
 def with_derivatives(
@@ -80,19 +83,25 @@ def _tangents(
         is_leaf=lambda d: d is None,
     )
 
-    def residual(problem: Any, z: Array) -> Array:
-        return conditions.residual(problem, z, constants)
-
-    def identity(_: Any, vector: Array) -> Array:
-        return vector
-
-    # G_z is the identity, so there is nothing to solve; but higher derivatives need its change.
-    differentiate = jax.jacfwd if conditions.has_forward_mode else jax.jacrev
-    matrix = differentiate(residual, 1)(problem, z)
-    rhs = -push(lambda problem: residual(problem, z), problem, d_problem)
-    dz = lax.custom_linear_solve(lambda v: matrix @ v, rhs, identity, identity)
+    rhs = -push(lambda problem: conditions.residual(problem, z, constants), problem, d_problem)
+    dz = _solve(conditions, problem, z, constants, rhs)
     d_outputs = push(conditions.outputs, problem, d_problem, (z, dz))
     return nan_if_used(~ok, (dz, d_outputs), seeds)
+
+
+def _solve(conditions: Conditions, problem: Any, z: Array, constants: PyTree, rhs: Array) -> Array:
+    """G_z⁻¹ rhs. Even where G_z is the identity, higher derivatives need its change."""
+
+    def residual(z: Array) -> Array:
+        return conditions.residual(problem, z, constants)
+
+    if conditions.inverse is None:
+        matrix = (jax.jacfwd if conditions.has_forward_mode else jax.jacrev)(residual)(z)
+        return lax.custom_linear_solve(lambda v: matrix @ v, rhs, lambda _, b: b, lambda _, b: b)
+    slope = LinearMap.jacobian(residual, z, conditions.has_forward_mode)
+    inverse = conditions.inverse(*constant((problem, z, constants)))
+    backward = None if inverse.transposed is None else lambda _, b: inverse.T @ b
+    return lax.custom_linear_solve(slope.apply, rhs, lambda _, b: inverse @ b, backward)
 
 
 def _reverse_only(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

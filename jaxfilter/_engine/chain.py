@@ -47,6 +47,14 @@ class Chain(Method):
     def _handles(self) -> set[str]:
         return set.intersection(*(solver._handles for solver in self.solvers))
 
+    @property
+    def _members(self) -> tuple[Method, ...]:
+        return tuple(member for solver in self.solvers for member in solver._members)
+
+    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> Method:
+        solvers = (solver._specialised(problem, unknowns, args) for solver in self.solvers)
+        return Chain(*solvers, from_best=self.from_best)
+
     def _run(
         self, run: Run, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
     ) -> Result:

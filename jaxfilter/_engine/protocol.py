@@ -1,10 +1,13 @@
 """What the engine asks of a method."""
 
 import abc
+import numbers
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._result import Result
 
@@ -26,6 +29,19 @@ class Method(eqx.Module):
     def _handles(self) -> set[str]:
         """Entry points ("root") and features ("bounds"), in the words of the error message."""
 
+    @property
+    def _members(self) -> tuple["Method", ...]:
+        """The solvers that may run, in their order."""
+        return (self,)
+
+    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> "Method":
+        """The method that runs in this one's place, chosen while the solve is traced.
+
+        It may depend on the problem's size. Its leaves must all be arrays, so this is where a
+        user's function among the fields is traced, with the help of `unknowns` and `args`.
+        """
+        return self
+
 
 class Solver(Method):
     """A method as a state machine."""
@@ -37,3 +53,15 @@ class Solver(Method):
     @abc.abstractmethod
     def _step(self, problem: Any, state: Any) -> Any:
         """Try one point, and choose the next."""
+
+
+def map_numbers(convert: Callable[[Any], Any], options: PyTree) -> PyTree:
+    """Convert the numbers among options and solvers' fields. A user's objects stay as they are."""
+
+    def is_leaf(node: Any) -> bool:
+        return not (isinstance(node, Method) or type(node) is tuple)
+
+    def visit(node: Any) -> Any:
+        return convert(node) if eqx.is_array(node) or isinstance(node, numbers.Real) else node
+
+    return jax.tree.map(visit, options, is_leaf=is_leaf)

@@ -58,9 +58,6 @@ class Unknowns(NamedTuple):
 
         return Function.trace(call, self.start)
 
-    def in_working_precision(self, options: PyTree) -> PyTree:
-        return jax.tree.map(lambda number: jnp.asarray(number, self.start.dtype), options)
-
 
 def _check_signature(fn: Callable, args: tuple, name: str) -> None:
     if not callable(fn):

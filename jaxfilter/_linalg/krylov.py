@@ -1,0 +1,94 @@
+"""Solve A x = b from products with A, by the cheapest method that works."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxfilter._arrays import epsilon, norm, positive_or_one, select
+from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
+from jaxfilter._linalg.recurrences import bicgstab, cgls, conjugate_residuals
+
+_SYMMETRIC, _SQUARE, _GENERAL, _NONE_LEFT = range(4)
+_MOST_ROUNDS = 8
+
+
+class LinearSolution(NamedTuple):
+    x: Float[Array, " n"]  # finite, and no worse than zero
+    error: Float[Array, ""]  # the true ‖b − A x‖ / ‖b‖
+    converged: Bool[Array, ""]  # to the tolerance, or as far as rounding allows
+
+
+class _Round(NamedTuple):
+    solution: LinearSolution
+    residual: Float[Array, " n"]
+    method: Int[Array, ""]
+    count: Int[Array, ""]
+
+
+def krylov_solve(
+    matrix: LinearMap,
+    b: Float[Array, " n"],
+    tolerance: ArrayLike,
+    preconditioner: Product | None = None,
+) -> LinearSolution:
+    """Reduce ‖b − A x‖ to `tolerance` ‖b‖, for a square A. A tolerance of 1 skips the work.
+
+    Each round corrects x from its true residual. A method that fails to halve that hands over to
+    the next: conjugate residuals if A is symmetric, then BiCGStab, then CGLS. The last does without
+    the preconditioner, which may be what failed.
+    """
+    size, eps = norm(b), epsilon(b)
+    b = b / positive_or_one(size)
+
+    def is_open(state: _Round) -> Bool[Array, ""]:
+        has_tries = (state.method < _NONE_LEFT) & (state.count < _MOST_ROUNDS)
+        return ~state.solution.converged & has_tries & jnp.isfinite(size)
+
+    def correct(state: _Round) -> _Round:
+        old = state.solution
+        rhs = state.residual / old.error
+
+        def target(method: int) -> Array:  # not a `cond`, which a batch would run in full
+            is_chosen = is_open(state) & (state.method == method)
+            return jnp.where(is_chosen, jnp.maximum(0.9 * tolerance / old.error, eps), jnp.inf)
+
+        change = bicgstab(matrix.apply, rhs, target(_SQUARE), preconditioner or (lambda v: v)).x
+        if preconditioner is None:
+            change += conjugate_residuals(matrix.apply, rhs, target(_SYMMETRIC)).x
+        if matrix.transposed is not None:
+            change += cgls(matrix, rhs, target(_GENERAL), eps**0.75).x
+        x = old.x + old.error * change
+        residual = b - matrix @ x
+        error = norm(residual)
+        rounding = 8 * eps * norm(matrix @ (random_weights(x) * x))
+        new = LinearSolution(x, error, error <= jnp.fmax(tolerance, jnp.minimum(rounding, 0.03)))
+        kept = select(error < old.error, (new, residual), (old, state.residual))
+        return _Round(*kept, state.method + jnp.int32(~(error < old.error / 2)), state.count + 1)
+
+    method = jnp.int32(_SQUARE)
+    if preconditioner is None:
+        method = jnp.where(_is_symmetric(matrix, b), _SYMMETRIC, method)
+    error = jnp.where(size == 0, 0, jnp.ones_like(size))
+    start = _Round(
+        LinearSolution(jnp.zeros_like(b), error, error <= tolerance), b, method, 0 * method
+    )
+    solution = lax.while_loop(is_open, correct, start).solution
+    return solution._replace(x=jnp.where(solution.x == 0, 0, size * solution.x))
+
+
+def solve_or_nan(
+    matrix: LinearMap, b: Float[Array, " n"], preconditioner: Product | None = None
+) -> Float[Array, " n"]:
+    """A⁻¹ b as accurately as a derivative needs it, or NaN. For b = 0 it is exactly zero."""
+    solution = krylov_solve(matrix, b, epsilon(b) ** 0.75, preconditioner)
+    is_accurate = solution.converged | (solution.error <= epsilon(b) ** 0.6)
+    return jnp.where(is_accurate, solution.x, jnp.nan)
+
+
+def _is_symmetric(matrix: LinearMap, like: Array) -> Bool[Array, ""]:
+    """Whether u·Av = v·Au for two random vectors, beside the typical size of either."""
+    u, v = random_weights(like, 1), random_weights(like, 2)
+    au, av = matrix @ u, matrix @ v
+    return jnp.abs((u * av - v * au).sum()) <= 64 * epsilon(like) * norm(au)
