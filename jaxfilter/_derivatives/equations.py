@@ -1,6 +1,7 @@
 """The conditions that define a root, and a least-squares solution."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxfilter._arrays import constant, epsilon
 from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.inverse import inverts, left_inverse, orthonormaliser
-from jaxfilter._problem.equations import Equations, LeastSquares
+from jaxfilter._problem.equations import Equations
 
 
 def conditions_of(problem: Equations) -> Conditions:
@@ -35,52 +36,61 @@ def conditions_of(problem: Equations) -> Conditions:
         return inverse @ _equations(problem, x, frame)
 
     def outputs(problem: Equations, x: Array) -> PyTree:
-        return x, *problem.residual.with_aux(_off_bounds(problem, x))
+        return x, *problem.residual.with_aux(off_bounds(problem, x))
 
     return Conditions(linearise, residual, outputs, problem.residual.forward_in_data)
 
 
-class _Frame(NamedTuple):
+class Frame(NamedTuple):
     """What is held constant in G."""
 
     at_lower: Bool[Array, " n"]  # the unknowns that follow their lower bound
     at_upper: Bool[Array, " n"]
-    basis: Float[Array, "n n"] | None  # for a fit, T with J T orthonormal
-    has_full_rank: ArrayLike = True  # of the free columns of a fit's Jacobian
+    basis: Float[Array, "n n"] | None = None  # for a dense fit, T with J T orthonormal
+    has_full_rank: ArrayLike = True  # of the free columns of its Jacobian
+
+    @classmethod
+    def of(cls, problem: Equations, x: Array, gradient: Callable[[Array], Array]) -> Self:
+        box, none = problem.box, jnp.zeros(x.shape, bool)
+        if box is None or not problem.is_fit:
+            return cls(none if box is None else box.is_fixed, none)
+        pressed_up = box.is_fixed & (gradient(off_bounds(problem, x)) < 0)
+        return cls((x <= box.lower) & ~pressed_up, x >= box.upper)
+
+    @property
+    def held(self) -> Bool[Array, " n"]:
+        return self.at_lower | self.at_upper
 
 
-def _frame(problem: Equations, x: Array) -> _Frame:
-    box, none = problem.box, jnp.zeros(x.shape, bool)
-    if not isinstance(problem, LeastSquares):
-        return _Frame(none if box is None else box.is_fixed, none, None)
-    inside = _off_bounds(problem, x)
-    jacobian = problem.residual.jacobian(inside)
-    at_lower = at_upper = none
-    if box is not None:
-        pressed_up = box.is_fixed & (problem.residual(inside) @ jacobian < 0)
-        at_lower, at_upper = (x <= box.lower) & ~pressed_up, x >= box.upper
-    free = ~at_lower & ~at_upper
-    free_columns = jnp.where(free[None], jacobian, 0)
+def _frame(problem: Equations, x: Array) -> Frame:
+    frame = Frame.of(problem, x, lambda x: problem.residual(x) @ problem.residual.jacobian(x))
+    if not problem.is_fit:
+        return frame
+    free_columns = jnp.where(frame.held[None], 0, problem.residual.jacobian(off_bounds(problem, x)))
     basis = orthonormaliser(free_columns)
     rank = jnp.square(free_columns @ basis).sum()
-    return _Frame(at_lower, at_upper, basis, rank > free.sum(dtype=x.dtype) - 0.5)
+    return frame._replace(basis=basis, has_full_rank=rank > (~frame.held).sum(dtype=x.dtype) - 0.5)
 
 
-def _equations(problem: Equations, x: Array, frame: _Frame) -> Array:
-    box, pinned = problem.box, x
-    if box is not None:
-        pinned = jnp.where(frame.at_lower, box.lower, jnp.where(frame.at_upper, box.upper, x))
-    inside = _off_bounds(problem, pinned)
+def pinned(problem: Equations, x: Array, frame: Frame) -> Float[Array, " n"]:
+    """x, with its bounds in place of the unknowns that follow them."""
+    if (box := problem.box) is None:
+        return x
+    return jnp.where(frame.at_lower, box.lower, jnp.where(frame.at_upper, box.upper, x))
+
+
+def _equations(problem: Equations, x: Array, frame: Frame) -> Array:
+    box, held, limited = problem.box, frame.held, pinned(problem, x, frame)
+    inside = off_bounds(problem, limited)
     values = problem.residual(inside)
     if frame.basis is None:
-        return values if box is None else jnp.concatenate([values, x - pinned])
+        return values if box is None else jnp.concatenate([values, x - limited])
     # Differentiating this gives the full Hessian, without squaring the condition number of J.
-    held = frame.at_lower | frame.at_upper
     free_columns = jnp.where(held[None], 0, problem.residual.jacobian(inside))
-    return jnp.where(held, x - pinned, values @ (free_columns @ frame.basis))
+    return jnp.where(held, x - limited, values @ (free_columns @ frame.basis))
 
 
-def _off_bounds(problem: Equations, x: Array) -> Float[Array, " n"]:
+def off_bounds(problem: Equations, x: Array) -> Float[Array, " n"]:
     """x, moved a hair inside its bounds: on them a slope may be infinite, and 0 · inf is NaN."""
     if problem.box is None:
         return x

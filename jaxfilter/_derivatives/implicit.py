@@ -29,7 +29,7 @@ class Conditions(NamedTuple):
     """(problem, z) -> whatever the user receives."""
     has_forward_mode: bool
     inverse: Callable[[Any, Array, PyTree], LinearMap] | None = None
-    """(problem, z, constants) -> G_z⁻¹, as solves that give NaN if they fail. No matrix is formed."""
+    """(problem, z, constants) -> G_z⁻¹, by matrix-free solves that give NaN if they fail."""
 
 
 def with_derivatives(

@@ -3,11 +3,12 @@
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, epsilon
+from jaxfilter._arrays import all_finite, epsilon, norm
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
@@ -25,6 +26,11 @@ class Equations(eqx.Module):
 
     # While it makes progress, a solve aims at this fraction of the default tolerance.
     aim: ClassVar[float] = 1
+    is_fit: ClassVar[bool] = False
+
+    @property
+    def is_square_system(self) -> bool:
+        return not self.is_fit and self.residual.size == self.unknowns.size
 
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return x if self.box is None else self.box.project(x)
@@ -33,6 +39,11 @@ class Equations(eqx.Module):
         """Whether one failed solve ended clearly nearer a solution than another."""
         return first.violation < (1 - 4 * epsilon(first.x) ** 0.5) * second.violation
 
+    def just_inside(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        assert self.box is not None
+        sizes = jnp.maximum(jnp.abs(x), jnp.minimum(self.box.upper - self.box.lower, 1))
+        return self.box.inward(x, epsilon(x) ** 0.5 * sizes)
+
     def jacobian_if(self, needed: Bool[Array, ""], x: Float[Array, " n"]) -> Float[Array, "m n"]:
         """The Jacobian. Slopes that are infinite on a bound, like that of √x, are taken nearby."""
         jacobian, box = self.residual.jacobian_if(needed, x), self.box
@@ -40,8 +51,7 @@ class Equations(eqx.Module):
             return jacobian
 
         def mended() -> Array:
-            sizes = jnp.maximum(jnp.abs(x), jnp.minimum(box.upper - box.lower, 1))
-            nearby = self.residual.jacobian(box.inward(x, epsilon(x) ** 0.5 * sizes))
+            nearby = self.residual.jacobian(self.just_inside(x))
             return jnp.where(jnp.isfinite(jacobian), jacobian, nearby)
 
         return lax.cond(box.touches(x).any() & ~all_finite(jacobian), mended, lambda: jacobian)
@@ -51,6 +61,7 @@ class LeastSquares(Equations):
     """Minimise ‖residual(x)‖ in `box`."""
 
     aim: ClassVar[float] = 1e-3  # fitted parameters are often far less accurate than the residual
+    is_fit: ClassVar[bool] = True
 
 
 class Point(NamedTuple):
@@ -70,6 +81,11 @@ class Point(NamedTuple):
     def downhill(self) -> Float[Array, " n"]:
         """Minus the gradient of ‖F‖."""
         return -(self.residual / jnp.where(self.norm > 0, self.norm, 1)) @ self.jacobian
+
+    @property
+    def columns(self) -> Float[Array, " n"]:
+        """The norms of the columns of the Jacobian."""
+        return jax.vmap(norm, 1)(self.jacobian)
 
     def terms(self, magnitudes: Float[Array, "#n"]) -> Float[Array, " m"]:
         """How far each residual can move when the unknowns move by `magnitudes`."""

@@ -2,15 +2,15 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, norm, positive_or_one, select
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.root_test import RootMonitor, default_tolerance
 from jaxfilter._problem.rounding import rounding_floor
+from jaxfilter._problem.sketch import AnyPoint, SketchedPoint
 from jaxfilter._result import RUNNING, Result, Stats, Status
 
 
@@ -28,21 +28,20 @@ class FitMonitor(NamedTuple):
         return self.root.result
 
     def observe(
-        self,
-        problem: Equations,
-        point: Point,
-        stats: Stats,
-        failure: Int[Array, ""],
-        mid_step: ArrayLike = False,
+        self, problem: Equations, point: AnyPoint, stats: Stats, failure: Int[Array, ""]
     ) -> Self:
         stuck = failure != RUNNING
         failure = jnp.where(failure == Status.INFEASIBLE.value, Status.STALLED.value, failure)
-        root = self.root.observe(problem, point, stats, failure, mid_step)
+        root = self.root.observe(problem, point, stats, failure)
 
-        columns = jax.vmap(norm, 1)(point.jacobian)
-        cosine = largest_cosine(problem, point, columns)
+        columns, downhill = point.columns, point.downhill
+        is_free = True if problem.box is None else ~problem.box.blocks(point.x, downhill)
+        cosines = jnp.where(is_free, jnp.abs(downhill) / positive_or_one(columns), 0)
+        cosine = cosines.max()
+        if isinstance(point, SketchedPoint) and problem.tol is None:
+            cosine = norm(cosines)  # among a million columns, each cosine is small from the start
         # A column of zeros may hide a saddle, so it passes only once the solver has probed it.
-        is_blind = (columns == 0) & _is_free(problem, point)
+        is_blind = (columns == 0) & is_free
         has_evidence = ~is_blind.any() | stuck & (columns > 0).any()
         is_sound = all_finite(point.x, point.norm) & (failure != Status.NONFINITE.value)
         if problem.box is not None:
@@ -56,20 +55,8 @@ class FitMonitor(NamedTuple):
         return self._replace(root=root._replace(result=select(stationary, here, best)))
 
 
-def largest_cosine(problem: Equations, point: Point, columns: Array) -> Float[Array, ""]:
-    """Between the residual and a free column of the Jacobian, given the norms of the columns."""
-    cosines = jnp.abs(point.downhill) / positive_or_one(columns)
-    return jnp.where(_is_free(problem, point), cosines, 0).max()
-
-
-def _is_free(problem: Equations, point: Point) -> Bool[Array, " n"]:
-    if problem.box is None:
-        return jnp.ones(point.x.shape, bool)
-    return ~problem.box.blocks(point.x, point.downhill)
-
-
 def _is_negligible(
-    problem: Equations, point: Point, cosine: Array, stuck: Array
+    problem: Equations, point: AnyPoint, cosine: Array, stuck: Array
 ) -> Bool[Array, ""]:
     if problem.tol is not None:
         return cosine <= problem.tol

@@ -7,8 +7,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, select
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.rounding import FLOOR, rounding_floor
+from jaxfilter._problem.sketch import AnyPoint
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 
 
@@ -33,7 +34,7 @@ class RootMonitor(NamedTuple):
     def observe(
         self,
         problem: Equations,
-        point: Point,
+        point: AnyPoint,
         stats: Stats,
         failure: Int[Array, ""],
         mid_step: ArrayLike = False,
@@ -66,7 +67,7 @@ class RootMonitor(NamedTuple):
         best = select(better, here, self.result)
         return self._replace(result=best._replace(status=status, stats=stats))
 
-    def _is_fading(self, point: Point) -> Bool[Array, ""]:
+    def _is_fading(self, point: AnyPoint) -> Bool[Array, ""]:
         """Whether F decays as x runs outwards, like exp(-x), and is about to underflow to zero."""
         faint = jnp.minimum(
             16 * float(jnp.finfo(point.x.dtype).tiny) ** 0.5, epsilon(point.x) * self.first_norm
@@ -74,7 +75,7 @@ class RootMonitor(NamedTuple):
         return (point.norm < faint) & (jnp.abs(point.x).max() >= self.reach.max())
 
     def _is_root(
-        self, problem: Equations, point: Point, relative: Array, stuck: Array, ending: Array
+        self, problem: Equations, point: AnyPoint, relative: Array, stuck: Array, ending: Array
     ) -> Bool[Array, ""]:
         if problem.tol is not None:
             return point.norm <= problem.tol
@@ -87,14 +88,14 @@ class RootMonitor(NamedTuple):
             lambda: jnp.array(False),
         )
 
-    def _has_settled(self, point: Point) -> Bool[Array, ""]:
+    def _has_settled(self, point: AnyPoint) -> Bool[Array, ""]:
         """`reach` overstates an unknown that has shrunk, so go on while the steps still matter."""
         x, old = point.x, self.result.x
         scale = jnp.where(jnp.abs(x) <= jnp.abs(old), self.reach, jnp.abs(x))
         is_short = (jnp.abs(x - old) <= default_tolerance(x) ** 0.5 * scale).all()
         return is_short & ~(point.norm >= self.result.violation) | (point.norm == 0)
 
-    def _is_at_floor(self, problem: Equations, point: Point, stuck: Array) -> Bool[Array, ""]:
+    def _is_at_floor(self, problem: Equations, point: AnyPoint, stuck: Array) -> Bool[Array, ""]:
         x, size = point.x, jnp.abs(point.residual)
         # A root at zero has no floor.
         units = jnp.maximum(self.first_norm, finite_or_zero(point.terms(self.reach.max())))
@@ -106,6 +107,6 @@ class RootMonitor(NamedTuple):
         return (is_credible & (size <= rounding_floor(problem, point, stuck)) | negligible).all()
 
 
-def is_near_floor(point: Point) -> Bool[Array, ""]:
+def is_near_floor(point: AnyPoint) -> Bool[Array, ""]:
     """Whether rounding, and not a local minimum, may be what holds the residual above zero."""
     return point.norm <= epsilon(point.x) ** 0.5 * point.terms(jnp.abs(point.x)).max()

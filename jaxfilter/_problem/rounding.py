@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxfilter._arrays import finite_or_zero, irregular, norm
 from jaxfilter._jaxprs import JIT_ONLY, bind, evaluate
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.function import Function
+from jaxfilter._problem.sketch import AnyPoint
 
 # The floor, in roundings. The wider one applies once the solver can get no closer.
 FLOOR, _FLOOR_WHEN_STUCK = 4, 64
@@ -23,20 +24,22 @@ _ROUNDED |= {"exp", "log", "sin", "cos", "cosh", "tanh", "logistic", "erf"}
 
 
 def rounding_floor(
-    problem: Equations, point: Point, stuck: Array, jointly: bool = False
+    problem: Equations, point: AnyPoint, stuck: Array, jointly: bool = False
 ) -> Float[Array, "*m"]:
     """The floor of each residual, or their norm. It is zero where it would be a mirage.
 
     That is where the Jacobian fails to describe F a short way off: at a pole, or for sin x at
     x = 1e17.
     """
-    x, spacing = point.x, jnp.asarray(problem.unknowns.spacing, point.x.dtype)
+    x, each = point.x, problem.unknowns.spacing
+    # One number if that will do: XLA is slow to fold long constants.
+    spacing = jnp.asarray(each[0] if (each == each[0]).all() else each, x.dtype)
     outer = finite_or_zero(point.terms(spacing * jnp.abs(x)))
     inner = jnp.where(stuck, _inner_error(problem.residual, x), 0)
     floor = jnp.where(stuck, _FLOOR_WHEN_STUCK, FLOOR) * outer + 2 * FLOOR * inner
 
     # The nudge must be long enough to stand out from the inner error.
-    nudge = -jnp.sqrt(spacing) * irregular(x) * jnp.where(stuck & (x == 0), 1, x)
+    nudge = -jnp.sqrt(spacing) * jnp.where(stuck & (x == 0), 1, x) * irregular(x)
     nudge *= finite_or_zero(256 * inner / point.terms(jnp.abs(nudge))).max(initial=1)
     nearby = problem.project(x + nudge)
     if problem.box is not None:

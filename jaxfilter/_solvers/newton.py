@@ -8,13 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, norm
 from jaxfilter._checks import check_count
-from jaxfilter._engine.protocol import Solver
 from jaxfilter._linalg.least_squares import damped_least_squares, row_weights
 from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.root_test import RootMonitor
 from jaxfilter._result import Result, Status, count, first_status
-
-_MOST_HALVINGS = 64
+from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
+from jaxfilter._solvers.matrix_free.newton import MOST_HALVINGS, MatrixFreeNewton
 
 
 class _State(NamedTuple):
@@ -30,7 +30,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class Newton(Solver):
+class Newton(TwoFormSolver):
     """Full Newton steps, shortened only to stay finite and inside the bounds.
 
     The cheapest method for each step, and one that no local minimum of ‖F‖ can trap; but it may
@@ -38,6 +38,10 @@ class Newton(Solver):
 
     Attributes:
         patience: Give up after this many steps that fail to reduce ‖F‖.
+        matrix_free: Whether to solve for each step by a Krylov method, and never form the Jacobian.
+            `None` chooses by the size of the problem. See docs/large.md.
+        preconditioner: A function `preconditioner(v, x, *args)`, linear in v, that approximates
+            J(x)⁻¹ v. It implies `matrix_free`.
     """
 
     patience: int = eqx.field(default=50, static=True, kw_only=True)
@@ -48,6 +52,9 @@ class Newton(Solver):
     @property
     def _handles(self) -> set[str]:
         return {"root", "bounds"}
+
+    def _without_matrix(self, preconditioner: Preconditioner | None) -> MatrixFreeNewton:
+        return MatrixFreeNewton(preconditioner, self.patience)
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         x0, zero = problem.project(x0), jnp.int32(0)
@@ -73,7 +80,7 @@ class Newton(Solver):
         halvings = jnp.where(moved, 0, state.halvings + 1)
         setbacks = state.setbacks + jnp.int32(moved & (size >= state.norm))
         failure = first_status(
-            (~moved & first | (halvings > _MOST_HALVINGS), Status.NONFINITE),
+            (~moved & first | (halvings > MOST_HALVINGS), Status.NONFINITE),
             ((setbacks >= self.patience) | moved & (trial == x).all(), Status.STALLED),
         )
         stats = count(

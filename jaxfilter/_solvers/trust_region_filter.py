@@ -13,21 +13,20 @@ from jaxfilter._acceptance.filter import Filter
 from jaxfilter._acceptance.model import Model
 from jaxfilter._acceptance.probes import PROBES, probe_helps, probe_step
 from jaxfilter._acceptance.region import Region
+from jaxfilter._acceptance.residual_filter import LEAST_RATIO, corner, empty_filter, measures
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_flag
-from jaxfilter._engine.protocol import Solver
 from jaxfilter._linalg.least_squares import damped_least_squares
-from jaxfilter._problem.equations import Equations, LeastSquares, Point
+from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._problem.fit_test import FitMonitor
+from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.root_test import RootMonitor, is_near_floor
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
+from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
+from jaxfilter._solvers.matrix_free.trust_region import MatrixFreeTrustRegion
 from jaxfilter._solvers.restarts import Descent
 
-_LEAST_RATIO = 0.01  # η1
-_MARGIN = 1e-3  # γθ
 _BEYOND_RADIUS = 1000  # how far an unrestricted step may reach, in radii
-_FILTER_SLOTS = 4
-_MOST_GROUPS = 4
 _MOST_REJECTIONS = 100  # in a row
 
 # The phases. A jump starts a descent. A bold step has no damping, and may leave the region.
@@ -71,7 +70,7 @@ class _Verdict(NamedTuple):
     met_bound: Bool[Array, ""]  # the step failed on a bound, and is computed again without it
 
 
-class TrustRegionFilter(Solver):
+class TrustRegionFilter(TwoFormSolver):
     """Levenberg-Marquardt steps in a trust region, and bolder ones while a filter accepts them.
 
     After Gould, Leyffer and Toint (2004). It serves `root` and `least_squares`, with bounds.
@@ -80,7 +79,11 @@ class TrustRegionFilter(Solver):
         use_filter: Whether a filter may accept steps that the ratio test refuses, and steps may
             leave the region until one is rejected. Without it ‖F‖ falls at every step.
         restarts: How many times to start again near the best point when a descent
-            ends or crawls short of a solution.
+            ends or crawls short of a solution. A matrix-free solve never does.
+        matrix_free: Whether to solve for each step by a Krylov method, and never form the Jacobian.
+            `None` chooses by the size of the problem. See docs/large.md.
+        preconditioner: A function `preconditioner(v, x, *args)`, linear in v, that approximates
+            J(x)⁻¹ v, or for a fit the pseudo-inverse. It implies `matrix_free`.
     """
 
     use_filter: bool = eqx.field(default=True, static=True, kw_only=True)
@@ -94,17 +97,20 @@ class TrustRegionFilter(Solver):
     def _handles(self) -> set[str]:
         return {"root", "least_squares", "bounds"}
 
+    def _without_matrix(self, preconditioner: Preconditioner | None) -> MatrixFreeTrustRegion:
+        return MatrixFreeTrustRegion(preconditioner, self.use_filter)
+
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         x0 = problem.project(x0)
         point = Point.unevaluated(problem, x0)
         return _State(
-            monitor=(FitMonitor if _is_fit(problem) else RootMonitor).start(problem, x0),
+            monitor=(FitMonitor if problem.is_fit else RootMonitor).start(problem, x0),
             phase=jnp.int32(_JUMP),
             point=point,
             direction=jnp.zeros_like(x0),
             held=None if problem.box is None else jnp.zeros(x0.shape, bool),
             region=Region.of_sizes(jnp.ones_like(x0)),
-            filter=_empty_filter(point),
+            filter=empty_filter(point.residual),
             descent=Descent.start(jnp.int32(0), point.norm),
             rejections=jnp.int32(0),
             blocked=jnp.array(False),
@@ -134,19 +140,19 @@ class TrustRegionFilter(Solver):
             self._is_filtering(state)
             & (promise > epsilon(promise) ** 0.5)
             & (trial.norm <= state.descent.first_norm)
-            & state.filter.accepts(_group_norms(trial))
+            & state.filter.accepts(measures(trial.residual, trial.norm))
         )
         noise = _noise(problem, state.point)
         acceptable = jnp.where(
-            probing, probe_helps(decrease - noise), (ratio >= _LEAST_RATIO) | by_filter
+            probing, probe_helps(decrease - noise), (ratio >= LEAST_RATIO) | by_filter
         )
         change = jnp.where(jumping | probing, jnp.inf, jnp.maximum(jnp.abs(promise), -decrease))
         is_faint = change <= jnp.maximum(noise, epsilon(promise) ** 0.5)
 
-        needed_jacobian = jumping | finite & (acceptable | _is_fit(problem) & is_faint)
+        needed_jacobian = jumping | finite & (acceptable | problem.is_fit & is_faint)
         jacobian = problem.jacobian_if(needed_jacobian, trial.x)
         point = Point(trial.x, trial.residual, trial.norm, finite_or_zero(jacobian))
-        if _is_fit(problem):  # rounding hides the last gains in ‖F‖, but not those in its gradient
+        if problem.is_fit:  # rounding hides the last gains in ‖F‖, but not those in its gradient
             before, after = (_slope(problem, p, state.region) for p in (state.point, point))
             is_flatter = is_faint & (after < 0.99 * before)
             ratio = jnp.where(is_flatter, jnp.maximum(ratio, 0.5), ratio)
@@ -175,7 +181,7 @@ class TrustRegionFilter(Solver):
 
         resized = region.resized(trial.length, verdict.ratio, was_cut=trial.cut < 0.5)
         curvature = jnp.square(trial.model.change / positive_or_one(trial.length)).sum()
-        if _is_fit(problem):  # a step along a null space of J shows none, yet needs damping most
+        if problem.is_fit:  # a step along a null space of J shows none, yet needs damping most
             steepest = (jnp.abs(point.jacobian) * region.sizes[None]).max() * trial.model.unit
             curvature += jnp.where(moved, 0, epsilon(curvature) * steepest**2)
         full_length = trial.length / trial.cut
@@ -186,9 +192,9 @@ class TrustRegionFilter(Solver):
 
         filter_ = state.filter
         if self.use_filter:
-            rescued = moved & verdict.by_filter & (verdict.ratio < _LEAST_RATIO)
-            filter_ = filter_.add(_group_norms(trial) - _MARGIN * trial.norm, when=rescued)
-            filter_ = select(jumping, _empty_filter(point), filter_)
+            rescued = moved & verdict.by_filter & (verdict.ratio < LEAST_RATIO)
+            filter_ = filter_.add(corner(trial.residual, trial.norm), when=rescued)
+            filter_ = select(jumping, empty_filter(point.residual), filter_)
 
         held = state.held
         if problem.box is not None and held is not None:
@@ -212,9 +218,9 @@ class TrustRegionFilter(Solver):
         """A spent descent restarts, or returns to the best point, or probes and then fails."""
         point, descent, moved = state.point, state.descent, verdict.moved
         jumping, bold, probing = (state.phase == phase for phase in (_JUMP, _BOLD, _PROBE))
-        least = _noise(problem, point) if _is_fit(problem) else epsilon(point.x) ** 0.5
+        least = _noise(problem, point) if problem.is_fit else epsilon(point.x) ** 0.5
         is_flat = ~(jnp.abs(trial.model.promise) > least) & (verdict.ratio < 0.5)
-        if _is_fit(problem):  # the step itself is no more than rounding
+        if problem.is_fit:  # the step itself is no more than rounding
             is_flat |= jnp.abs(trial.model.promise) <= jnp.square(least / 4)
         is_flat &= ~verdict.was_timid & (trial.cut >= 0.5)
         is_spent = (
@@ -289,26 +295,9 @@ def _damping(state: _State) -> Float[Array, ""]:
     return jnp.where(state.phase == _RESTRICTED, state.region.damping, 0)
 
 
-def _is_fit(problem: Equations) -> bool:
-    return isinstance(problem, LeastSquares)
-
-
-def _empty_filter(point: Point) -> Filter:
-    return Filter.empty(_FILTER_SLOTS, min(point.residual.size, _MOST_GROUPS), point.x.dtype)
-
-
-def _group_norms(trial: _Trial) -> Float[Array, " groups"]:
-    """The filter's measures: the norms of a few runs of neighbouring residuals."""
-    residual, size = trial.residual, trial.norm
-    if residual.size <= _MOST_GROUPS:
-        return jnp.abs(residual)
-    squares = jnp.array_split(jnp.square(residual / positive_or_one(size)), _MOST_GROUPS)
-    return size * jnp.sqrt(jnp.stack([group.sum() for group in squares]))
-
-
 def _noise(problem: Equations, point: Point) -> Float[Array, ""]:
     """The fraction of ‖F‖² that rounding may add or remove."""
-    if not _is_fit(problem):
+    if not problem.is_fit:
         return jnp.asarray(16 * epsilon(point.x), point.x.dtype)
     return 8 * epsilon(point.x) * (1 + norm(point.terms(jnp.abs(point.x))) / point.norm)
 

@@ -1,0 +1,56 @@
+"""Whether a Jacobian is worth forming, and whether it can be formed at all."""
+
+import math
+import os
+
+import jax
+
+from jaxfilter._problem.equations import Equations
+
+# A factorisation succeeds where a Krylov method can fail, so it is kept while it takes seconds.
+_MOST_DENSE, _MOST_DENSE_ENTRIES = 2500, 2**27
+_MOST_FALLING_BACK = 6000
+_COPIES = 3  # of the Jacobian: the least that a dense solver holds
+
+
+def is_small(problem: Equations) -> bool:
+    """Whether dense solvers are the first choice."""
+    m, n = problem.residual.size, problem.unknowns.size
+    return n <= _MOST_DENSE and m * n <= _MOST_DENSE_ENTRIES
+
+
+def is_moderate(problem: Equations) -> bool:
+    """Whether dense solvers are slow at worst."""
+    return is_small(problem) or (
+        problem.unknowns.size <= _MOST_FALLING_BACK and can_be_dense(problem)
+    )
+
+
+def can_be_dense(problem: Equations, columns: int | None = None) -> bool:
+    """Whether there is memory for the Jacobian, or for its rows with so many columns."""
+    return _dense_bytes(problem, columns) <= _memory()
+
+
+def require_dense(problem: Equations, solver: str) -> None:
+    if not can_be_dense(problem):
+        raise ValueError(
+            f"{solver} would form the {problem.residual.size:,} × {problem.unknowns.size:,} "
+            f"Jacobian and need at least {_dense_bytes(problem) / 2**30:,.0f} GiB of memory, but "
+            f"there are {_memory() / 2**30:,.0f} GiB. Use "
+            "`solver=jf.TrustRegionFilter(matrix_free=True)`, or leave `solver` out."
+        )
+
+
+def _dense_bytes(problem: Equations, columns: int | None = None) -> int:
+    m, n = problem.residual.size, problem.unknowns.size
+    return _COPIES * max(m, n) * (columns or n) * problem.unknowns.widest_dtype.itemsize
+
+
+def _memory() -> float:
+    """The bytes that the default device has, as far as that can be known."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no `sysconf`
+        return math.pow(2, 38)

@@ -1,0 +1,81 @@
+"""A point whose Jacobian is known only by products. docs/stopping.md states the estimates."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
+from jaxfilter._linalg.linear_map import LinearMap, random_weights
+from jaxfilter._problem.equations import Equations, Point
+
+_ROW_PROBES, _COLUMN_PROBES = 4, 8
+_MEAN_SQUARE = 7 / 12  # of a random weight
+_CAUTION = 3  # a column's estimate exceeds so many times its norm with a probability below 1e-10
+
+
+class SketchedPoint(NamedTuple):
+    """A `Point` without the matrix. It holds functions, so it lasts for one step only."""
+
+    x: Float[Array, " n"]
+    residual: Float[Array, " m"]
+    norm: Float[Array, ""]
+    jacobian: LinearMap
+
+    @classmethod
+    def at(cls, problem: Equations, x: Array, residual: Array) -> Self:
+        """Slopes that are infinite on a bound, like that of √x, are taken nearby."""
+
+        def slope(x: Array) -> LinearMap:
+            return LinearMap.jacobian(problem.residual, x, problem.residual.forward_in_x)
+
+        anchor = x
+        if problem.box is not None:
+            anchor = jnp.where(all_finite(slope(x) @ random_weights(x)), x, problem.just_inside(x))
+        return cls(x, residual, norm(residual), slope(anchor))
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        return all_finite(self.x, self.norm) & (
+            all_finite(self.jacobian @ random_weights(self.x)) | (self.norm == 0)
+        )
+
+    @property
+    def downhill(self) -> Float[Array, " n"]:
+        """Minus the gradient of ‖F‖, or zero for a function that has no reverse mode."""
+        if self.jacobian.transposed is None:
+            return jnp.zeros_like(self.x)
+        return -(self.jacobian.T @ (self.residual / positive_or_one(self.norm)))
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        """The size of the error in F that comes from rounding x, roughly."""
+        change = self.jacobian @ (random_weights(self.x) * self.x)
+        return epsilon(self.x) * finite_or_zero(norm(change))
+
+    def terms(self, magnitudes: Float[Array, "#n"]) -> Float[Array, " m"]:
+        """A lower bound on |J| magnitudes, since no weight is larger than 1."""
+
+        def response(number: Array) -> Array:
+            return jnp.abs(self.jacobian @ (random_weights(self.x, number) * magnitudes))
+
+        return _fold(jnp.maximum, response, _ROW_PROBES, self.residual)
+
+    @property
+    def columns(self) -> Float[Array, " n"]:
+        """The norms of the columns of J, all but surely from below."""
+
+        def response(number: Array) -> Array:
+            return self.jacobian.T @ random_weights(self.residual, number)
+
+        total = _fold(jnp.hypot, response, _COLUMN_PROBES, self.x)
+        return total / (_CAUTION * (_COLUMN_PROBES * _MEAN_SQUARE) ** 0.5)
+
+
+AnyPoint = Point | SketchedPoint
+
+
+def _fold(combine: Callable, term: Callable[[Array], Array], count: int, like: Array) -> Array:
+    return lax.fori_loop(0, count, lambda k, total: combine(total, term(k)), jnp.zeros_like(like))

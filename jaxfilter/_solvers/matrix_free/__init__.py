@@ -1,0 +1,1 @@
+"""`Newton` and `TrustRegionFilter` for problems whose Jacobian is too large to form."""

@@ -1,0 +1,96 @@
+"""Inexact solutions of the linear model F + J s = 0, and how inexact they may be."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxfilter._linalg.krylov import krylov_solve
+from jaxfilter._linalg.recurrences import MOST_ITERATIONS, cgls
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.preconditioner import Preconditioner
+from jaxfilter._problem.root_test import default_tolerance
+from jaxfilter._problem.sketch import SketchedPoint
+from jaxfilter._result import Result
+
+_LOOSEST = 0.1
+
+
+class Direction(NamedTuple):
+    step: Float[Array, " n"]
+    is_solved: Bool[Array, ""]  # the linear solver met its target
+
+    @classmethod
+    def none(cls, x: Float[Array, " n"]) -> Self:
+        return cls(jnp.zeros_like(x), jnp.array(True))
+
+
+def forcing_term(
+    problem: Equations, point: SketchedPoint, contraction: Array, best: Result
+) -> Float[Array, ""]:
+    """The fraction of ‖F‖ that a step may leave: choice 2 of Eisenstat and Walker (1996).
+
+    `contraction` is the fraction that the last step left. No more is asked than the stopping test
+    needs, or than rounding allows.
+    """
+    if problem.tol is None:
+        needed = problem.aim * default_tolerance(point.x) / jnp.fmax(point.norm, best.optimality)
+    else:
+        needed = problem.tol / point.norm
+    least = jnp.fmax(jnp.fmax(needed, point.noise / point.norm) / 4, epsilon(point.x) ** 0.5)
+    return jnp.fmin(jnp.maximum(0.9 * contraction**2, least), _LOOSEST)
+
+
+def newton_direction(
+    problem: Equations,
+    point: SketchedPoint,
+    preconditioner: Preconditioner | None,
+    forcing: Array,
+    wanted: Array,
+) -> Direction:
+    """The step with ‖F + J s‖ ≤ forcing · ‖F‖, for a square system. It costs little unless wanted."""
+    free = jnp.ones_like(point.x)
+    if problem.box is not None:
+        free = jnp.where(problem.box.is_fixed, 0, free)
+    solution = krylov_solve(
+        point.jacobian if problem.box is None else point.jacobian.times(free),
+        -point.residual,
+        jnp.where(wanted, forcing, 1),
+        None if preconditioner is None else preconditioner.at(point.x, point.residual).apply,
+    )
+    return Direction(free * solution.x, solution.converged)
+
+
+def gauss_newton_direction(
+    point: SketchedPoint,
+    preconditioner: Preconditioner | None,
+    forcing: Array,
+    wanted: Array,
+    sizes: Float[Array, " n"],
+    radius: Array | None = None,
+    limit: int = MOST_ITERATIONS,
+) -> Direction:
+    """Towards the least ‖F + J s‖ with ‖s / sizes‖ ≤ radius. A size of zero holds an unknown.
+
+    It ends once the model's gradient has fallen to `forcing` of its size.
+    """
+    if point.jacobian.transposed is None:
+        return Direction(jnp.zeros_like(point.x), jnp.array(False))
+    normal = preconditioner and preconditioner.normal_at(point.x, point.residual)
+    scale, unit = finite_or_zero(1 / sizes), positive_or_one(point.norm)
+    iterate = cgls(
+        point.jacobian.times(sizes),
+        -point.residual / unit,
+        jnp.where(wanted, forcing**2, jnp.inf),
+        forcing,
+        (lambda g: g) if normal is None else (lambda g: scale * normal(scale * g)),
+        None if radius is None else radius / unit,
+        limit,
+    )
+    return Direction(finite_or_zero(unit * sizes * iterate.x), iterate.error <= 1)
+
+
+def is_at_floor(point: SketchedPoint, old_norm: Array) -> Bool[Array, ""]:
+    """Whether it is rounding that kept a Newton step from halving ‖F‖."""
+    return (point.norm > old_norm / 2) & (point.norm <= 4 * point.noise)
