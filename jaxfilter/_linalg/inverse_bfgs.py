@@ -3,9 +3,9 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilter._arrays import all_finite, norm
+from jaxfilter._arrays import all_finite, norm, select
 
 
 class InverseBFGS(NamedTuple):
@@ -17,6 +17,13 @@ class InverseBFGS(NamedTuple):
     @classmethod
     def identity(cls, like: Float[Array, " n"], scale: Array | float, is_guess: bool) -> Self:
         return cls(scale * jnp.eye(like.size, dtype=like.dtype), jnp.asarray(is_guess, bool))
+
+    def reset(self, scale: Float[Array, ""], when: ArrayLike) -> Self:
+        """Forget the updates, and guess H = scale · I."""
+        return select(when, self.identity(self.matrix[0], scale, is_guess=True), self)
+
+    def times(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.matrix @ vector
 
     def update(
         self, s: Float[Array, " n"], y: Float[Array, " n"], when: Array, self_scaling: bool = False

@@ -4,6 +4,7 @@ A trial point is taken if it reduces a merit function, or else if a filter on th
 through. docs/filter-bfgs.md states the method, with the departures from the paper.
 """
 
+import reprlib
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._acceptance.group_filter import GroupFilter, group_norms
+from jaxfilter._acceptance.group_filter import GroupFilter, block_norms, group_norms
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._checks import check_flag, check_real
 from jaxfilter._engine.protocol import Solver
-from jaxfilter._linalg.inverse_bfgs import InverseBFGS
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.symmetric import require_square
 from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse, pairs_kept
 from jaxfilter._solvers.merit import Objective, Sample, SumOfSquares
 
 _ARMIJO = 1e-4
@@ -35,7 +36,7 @@ class _State(NamedTuple):
     merit: Any  # `SumOfSquares` or `Objective`, to suit the problem
     phase: Int[Array, ""]
     point: Sample
-    inverse: InverseBFGS
+    inverse: Inverse
     filter: GroupFilter
     direction: Float[Array, " n"]
     step_length: Float[Array, ""]
@@ -56,7 +57,8 @@ def _as_labels(groups: Any) -> tuple[int, ...] | None:
         labels = np.empty(0)
     if labels.ndim != 1 or labels.dtype.kind not in "iu":
         raise TypeError(
-            f"`groups` is {groups!r}. Give each equation a static integer label, as in (0, 0, 1)."
+            f"`groups` is {reprlib.repr(groups)}. Give each equation a static integer label, "
+            "as in (0, 0, 1)."
         )
     return tuple(labels.tolist())
 
@@ -71,9 +73,11 @@ class FilterBFGS(Solver):
     Attributes:
         groups: An integer label for each equation, in the order of the flattened residual or
             gradient. The filter judges the norm of each group (I_j). By default each equation is a
-            group of its own.
+            group of its own; with limited memory there are eight runs of neighbours.
         margin: The improvement that the filter asks for, relative to ‖g‖, in (0, 1) (γ).
         use_filter: Whether the filter may accept a point that the line search refuses.
+        limited_memory: How many past steps model the matrix, in place of its n² entries. True is
+            10, and False keeps the whole matrix. By default it is 10 above 2,000 unknowns.
     """
 
     groups: tuple[int, ...] | None = eqx.field(
@@ -81,6 +85,9 @@ class FilterBFGS(Solver):
     )
     margin: float = eqx.field(default=0.001, kw_only=True)
     use_filter: bool = eqx.field(default=True, static=True, kw_only=True)
+    limited_memory: int | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_pair_count
+    )
 
     _default_max_steps: ClassVar[int] = 1000
 
@@ -109,8 +116,8 @@ class FilterBFGS(Solver):
             merit=merit,
             phase=jnp.int32(_START),
             point=Sample(x0, zeros, zero, zeros),
-            inverse=InverseBFGS.identity(x0, 1, is_guess=True),
-            filter=GroupFilter.empty(_FILTER_SIZE, group_norms(zeros, self.groups)),
+            inverse=first_inverse(self.limited_memory, x0, is_guess=True),
+            filter=GroupFilter.empty(_FILTER_SIZE, self._measures(zeros)),
             direction=zeros,
             step_length=zero,
             trials=jnp.int32(0),
@@ -124,7 +131,7 @@ class FilterBFGS(Solver):
         # Try one point. A step that is lost in the rounding of x must show its worth in ‖g‖.
         x = jnp.where(starting, state.merit.home(old), old.x + state.step_length * state.direction)
         merit, trial = state.merit.sample(problem, x, starting)
-        step, phi = x - old.x, group_norms(trial.residual, self.groups)
+        step, phi = x - old.x, self._measures(trial.residual)
         slope, rise = finite_or_zero(old.gradient) @ step, merit.rise(old, trial)
         negligible = norm(step) <= epsilon(x) * norm(x)
         descends = jnp.where(
@@ -167,8 +174,7 @@ class FilterBFGS(Solver):
         gradient = finite_or_zero(point.gradient)
         inverse = state.inverse.update(step, y, when=searching & moved, self_scaling=True)
         scale = merit.first_length(point) / positive_or_one(norm(gradient))
-        afresh = moved & (~searching | inverse.is_guess)
-        inverse = select(afresh, InverseBFGS.identity(x, scale, is_guess=True), inverse)
+        inverse = inverse.reset(scale, when=moved & (~searching | inverse.is_guess))
         # Probes go forwards and back, each pair at a sixteenth of the last one's length.
         factor = jnp.where(probing, jnp.where(trials & 1, -1, -1 / 16), _backtrack(slope, rise))
         return _State(
@@ -177,11 +183,18 @@ class FilterBFGS(Solver):
             point=point,
             inverse=inverse,
             filter=filter_,
-            direction=jnp.where(phase == _PROBE, merit.probe(point), -(inverse.matrix @ gradient)),
+            direction=jnp.where(phase == _PROBE, merit.probe(point), -inverse.times(gradient)),
             step_length=jnp.where(moved | probe, 1, factor * state.step_length),
             trials=jnp.where(probe, 0, trials),
             blocked=blocked,
         )
+
+    def _measures(self, residual: Float[Array, " n"]) -> Float[Array, " k"]:
+        """φ, which the filter judges."""
+        if self.groups is not None:
+            return group_norms(residual, self.groups)
+        is_limited = pairs_kept(self.limited_memory, residual.size)
+        return block_norms(residual) if is_limited else jnp.abs(residual)
 
 
 def _backtrack(slope: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, ""]:

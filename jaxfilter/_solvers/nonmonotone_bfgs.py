@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_real
 from jaxfilter._engine.protocol import Solver
-from jaxfilter._linalg.inverse_bfgs import InverseBFGS
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.matrix_free_root_test import MatrixFreeMonitor
 from jaxfilter._problem.symmetric import require_square
 from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse
 
 _MOST_DEMANDED = 0.1  # of ‖g‖², by a full step: δ gᵀd has other units, and could exceed all of it
 _MOST_TRIALS = 100  # in one line search
@@ -41,7 +41,7 @@ class _State(NamedTuple):
     starting: Bool[Array, ""]  # the next point is the best so far: x0, or that of a restart
     x: Float[Array, " n"]
     residual: Float[Array, " n"]
-    inverse: InverseBFGS
+    inverse: Inverse
     average: _Average
     direction: Float[Array, " n"]
     step_length: Float[Array, ""]
@@ -66,11 +66,16 @@ class NonmonotoneBFGS(Solver):
         sufficient_decrease: The weight of the decrease that a step must give, in (0, 1) (δ).
         decay: How much of its weight a past ‖g‖² keeps at each step, in the average that a trial
             is compared with, in [0, 1) (η). 0 is the monotone method.
+        limited_memory: How many past steps model the matrix, in place of its n² entries. True is
+            10, and False keeps the whole matrix. By default it is 10 above 2,000 unknowns.
     """
 
     shrink: float = eqx.field(default=0.1, kw_only=True)
     sufficient_decrease: float = eqx.field(default=0.001, kw_only=True)
     decay: float = eqx.field(default=0.8, kw_only=True)
+    limited_memory: int | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_pair_count
+    )
 
     _default_max_steps: ClassVar[int] = 1000
 
@@ -91,7 +96,7 @@ class NonmonotoneBFGS(Solver):
             starting=jnp.array(True),
             x=x0,
             residual=zeros,
-            inverse=InverseBFGS.identity(x0, 1, is_guess=False),
+            inverse=first_inverse(self.limited_memory, x0, is_guess=False),
             average=_Average(zero, zero),
             direction=zeros,
             step_length=zero,
@@ -138,7 +143,7 @@ class NonmonotoneBFGS(Solver):
 
         # B = I may have been in the wrong units: a restart first tries a step a tenth as long as x.
         scale = 0.1 * positive_or_one(norm(monitor.result.x)) / monitor.result.violation
-        inverse = select(restart, InverseBFGS.identity(x, scale, is_guess=True), inverse)
+        inverse = inverse.reset(scale, when=restart)
         return _State(
             monitor=monitor,
             starting=restart,
@@ -146,7 +151,7 @@ class NonmonotoneBFGS(Solver):
             residual=residual,
             inverse=inverse,
             average=average,
-            direction=-(inverse.matrix @ residual),
+            direction=-inverse.times(residual),
             step_length=step_length,
             trials=trials,
             record=jnp.where(is_record, size, state.record),
