@@ -122,7 +122,14 @@ def _solve(
     rows = Box(*(jnp.concatenate(sides) for sides in zip(*boxes, strict=True)))
     solver, tol = unknowns.in_working_precision((options.solver, options.tol))
     problem = Program(
-        objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
+        objective,
+        tuple(functions),
+        rows,
+        tol,
+        unknowns.layout,
+        options.max_steps,
+        bool(bounds),
+        not functions and start.size > 1000,
     )
     if "equality constraints" in solver._handles:  # such a solver factorises the whole KKT matrix
         _check_size(problem)

@@ -8,12 +8,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
 from jaxfilter._problem.curvature import descent_direction
+from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 
 _FLOOR = 8  # the rounding error that is forgiven, in spacings of the terms
 _HORIZON = 1e15  # iterates this many times the size of the start have diverged
 _ABYSS = -1e30  # and so has an objective this many times the size of its first value
+
+Hessian = Float[Array, "n n"] | HessianProducts
 
 
 class Assessment(NamedTuple):
@@ -54,16 +57,23 @@ class MinimumMonitor(NamedTuple):
         problem: Program,
         point: Point,
         multipliers: Float[Array, " n+m"],
-        hessian: Float[Array, "n n"] | None,
+        hessian: Hessian | None,
         stats: Stats,
         failure: Int[Array, ""],
+        postpone: ArrayLike = False,
     ) -> Self:
         """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further.
 
         A quasi-Newton method passes no Hessian, and gets one by differences near the end.
         """
         self = self.noting(point)
-        if hessian is None:
+        if hessian is None and problem.matrix_free:
+            hessian = HessianProducts(problem, point.x, exact=False)
+        if isinstance(hessian, HessianProducts):
+            is_near = jnp.abs(point.lagrangian_gradient(multipliers)).max() <= problem.tolerance
+            is_last = (failure != RUNNING) | (stats.steps >= problem.max_steps)
+            hessian = hessian._replace(measured=hessian.measured | is_near | is_last)
+        elif hessian is None:
             flat = jnp.zeros((point.x.size,) * 2, point.x.dtype)
             lenient = self._replace(steepest=jnp.ones_like(self.steepest))
             hessian = lax.cond(
@@ -72,7 +82,13 @@ class MinimumMonitor(NamedTuple):
                 lambda: flat,
             )
         assessment = self.assess(problem, point, multipliers, hessian)
-        return self.conclude(problem, point, multipliers, hessian, assessment, stats, failure)
+        return self.conclude(
+            problem, point, multipliers, hessian, assessment, stats, failure, postpone
+        )
+
+    def waiting(self, stats: Stats) -> Self:
+        """Count the work on a point that was rejected, and keep the last verdict."""
+        return self._replace(result=self.result._replace(stats=stats))
 
     def noting(self, point: Point) -> Self:
         """Learn the problem's units from a point."""
@@ -84,7 +100,7 @@ class MinimumMonitor(NamedTuple):
         )
 
     def assess(
-        self, problem: Program, point: Point, multipliers: Array, hessian: Array
+        self, problem: Program, point: Point, multipliers: Array, hessian: Hessian
     ) -> Assessment:
         n, tol, size = point.x.size, problem.tolerance, jnp.abs(point.x)
         # The cap denies the floor to, say, sin x at x = 1e17.
@@ -99,7 +115,7 @@ class MinimumMonitor(NamedTuple):
             feasible &= excess.max() <= tol
 
         # Where f is flat, any curvature is the constraints', and says nothing of its units.
-        bending = (jnp.abs(hessian) @ jnp.maximum(size, 1)).max()
+        bending = _terms(hessian, jnp.maximum(size, 1)).max()
         is_flat = (self.steepest == 0) & (multipliers != 0).any()
         unit = jnp.where(is_flat, 1, positive_or_one(jnp.maximum(self.steepest, bending)))
         unit = jnp.minimum(unit, 1) * jnp.clip(unit, 0.01, 1)
@@ -107,7 +123,7 @@ class MinimumMonitor(NamedTuple):
         slope_unit = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(unit, far_out))
 
         force = jnp.abs(multipliers)
-        slope_floor = jnp.abs(hessian) @ jnp.where(multipliers[:n] == 0, rounding, 0)
+        slope_floor = _terms(hessian, jnp.where(multipliers[:n] == 0, rounding, 0))
         slope_floor += _FLOOR * epsilon(size) * (force[n:] @ jnp.abs(point.jacobian))
         stationarity = (jnp.abs(point.lagrangian_gradient(multipliers)) - slope_floor) / slope_unit
 
@@ -124,7 +140,7 @@ class MinimumMonitor(NamedTuple):
         problem: Program,
         point: Point,
         multipliers: Array,
-        hessian: Array,
+        hessian: Hessian,
         assessment: Assessment,
         stats: Stats,
         failure: Int[Array, ""],
@@ -136,9 +152,7 @@ class MinimumMonitor(NamedTuple):
         candidate = assessment.stationary & (ending | jnp.logical_not(postpone))
         descent = lax.cond(
             candidate,
-            lambda: _descent(
-                problem, point, multipliers, hessian, assessment.slope_unit, candidate
-            ),
+            lambda: _descent(problem, point, multipliers, hessian, assessment, candidate),
             lambda: jnp.zeros_like(point.x),
         )
         ever_feasible = self.ever_feasible | assessment.feasible
@@ -181,21 +195,35 @@ def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bo
     return fixed | (point.rows - lower <= near), fixed | (upper - point.rows <= near)
 
 
+def _terms(hessian: Hessian, magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:
+    if isinstance(hessian, HessianProducts):
+        return hessian.terms(magnitudes)
+    return jnp.abs(hessian) @ magnitudes
+
+
 def _descent(
     problem: Program,
     point: Point,
     multipliers: Array,
-    hessian: Array,
-    slope_unit: Array,
+    hessian: Hessian,
+    assessment: Assessment,
     wanted: Array,
 ) -> Float[Array, " n"]:
-    tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
+    tol, slope_unit = (
+        jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75),
+        assessment.slope_unit,
+    )
     at_lower, at_upper = near_limits(problem, point)
     leverage = jnp.concatenate([1 / slope_unit, jnp.abs(point.jacobian) @ (1 / slope_unit)])
     presses = jnp.abs(multipliers) * leverage > jnp.sqrt(tol)
     held = at_lower & at_upper | (at_lower | at_upper) & presses
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)
-    margin = tol**0.75 * slope_unit / jnp.maximum(jnp.abs(point.x), 1)
+    curvature_unit = slope_unit / jnp.maximum(jnp.abs(point.x), 1)
+    if isinstance(hessian, HessianProducts):
+        # On a fine grid the curvature of a saddle is tiny, so forgive only what the gradient must.
+        margin = jnp.maximum(assessment.optimality, epsilon(point.x)) ** 0.75 * curvature_unit
+        return finite_or_zero(hessian.descent_direction(held, side, margin, wanted))
+    margin = tol**0.75 * curvature_unit
     return finite_or_zero(descent_direction(hessian, point.jacobian, held, side, margin, wanted))
 
 

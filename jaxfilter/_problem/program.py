@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
@@ -49,6 +49,14 @@ class Point(NamedTuple):
         n = self.x.size
         return self.gradient + multipliers[n:] @ self.jacobian + multipliers[:n]
 
+    def rise_to(self, new: "Point") -> Float[Array, ""]:
+        """Near a minimum rounding hides the change in f, but the trapezoidal rule still sees it."""
+        step, size = new.x - self.x, norm(new.x)
+        curvature = norm(new.gradient - self.gradient) / positive_or_one(norm(step))
+        noise = 16 * epsilon(step) * (jnp.abs(self.objective) + curvature * size * size)
+        rise = new.objective - self.objective
+        return jnp.where(jnp.abs(rise) <= noise, (self.gradient + new.gradient) @ step / 2, rise)
+
 
 class Program(eqx.Module):
     """Minimise `objective(x)` with the rows inside `limits`. `tol=None` asks for the default."""
@@ -60,6 +68,7 @@ class Program(eqx.Module):
     unknowns: Layout = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
+    matrix_free: bool = eqx.field(static=True, default=False)  # in the test and the derivatives
 
     @property
     def constraint_count(self) -> int:

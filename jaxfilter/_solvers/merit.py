@@ -120,12 +120,7 @@ class Objective(NamedTuple):
         return new, new.gradient - old.gradient, jnp.array(True)
 
     def rise(self, old: Sample, new: Sample) -> Float[Array, ""]:
-        """Near a minimum rounding hides the change in f, but the trapezoidal rule still sees it."""
-        step, size = new.x - old.x, norm(new.x)
-        curvature = norm(new.gradient - old.gradient) / positive_or_one(norm(step))
-        noise = 16 * epsilon(step) * (jnp.abs(old.value) + curvature * size * size)
-        rise = new.value - old.value
-        return jnp.where(jnp.abs(rise) <= noise, (old.gradient + new.gradient) @ step / 2, rise)
+        return _as_point(old).rise_to(_as_point(new))
 
     def tolerates(self, new: Sample) -> Bool[Array, ""]:
         """The filter likes any small gradient, so do not let it undo more than the last step."""
@@ -145,15 +140,18 @@ class Objective(NamedTuple):
     def observe(
         self, problem: Program, point: Sample, moved: Array, stats: Stats, failure: Array
     ) -> Self:
-        here = Point.unevaluated(problem, point.x)
-        here = here._replace(objective=point.value, gradient=point.gradient)
         # At a saddle each verdict costs a Hessian, so ask only if something has changed.
         monitor = lax.cond(
             moved | (failure != RUNNING),
             lambda: self.monitor.observe(
-                problem, here, jnp.zeros_like(here.x), None, stats, failure
+                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure
             ),
-            lambda: self.monitor._replace(result=self.monitor.result._replace(stats=stats)),
+            lambda: self.monitor.waiting(stats),
         )
         recent = jnp.where(moved, jnp.stack([self.recent[1], point.value]), self.recent)
         return self._replace(monitor=monitor, recent=recent)
+
+
+def _as_point(sample: Sample) -> Point:
+    x = sample.x
+    return Point(x, sample.value, x[:0], sample.gradient, x[None][:0])

@@ -1,0 +1,194 @@
+"""The filter trust-region method of Gould, Sainvitu and Toint (2005), on Hessian-vector products.
+
+It is the matrix-free path of `FilterSQP`. docs/filter-sqp.md states it, with the departures from
+the paper.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter._acceptance.filter import Filter
+from jaxfilter._acceptance.group_filter import block_norms
+from jaxfilter._acceptance.nonmonotone import Memory
+from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, select
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._linalg.steihaug import truncated_cg
+from jaxfilter._problem.hessian_products import HessianProducts
+from jaxfilter._problem.minimum_test import MinimumMonitor
+from jaxfilter._problem.program import Point, Program
+from jaxfilter._result import RUNNING, Result, Status, count, first_status
+
+_FILTER_SLOTS = 8
+_MARGIN = 0.001  # γ
+_SUFFICIENT, _VERY_GOOD = 0.01, 0.75  # η1, η2
+_SHRINK, _GROW = 0.25, 2
+_REACH = 1000  # of a step that need not stay in the region, in radii
+_LOOSEST = 0.1  # forcing term
+_MOST_REJECTIONS = 40
+
+
+class _Step(NamedTuple):
+    x: Float[Array, " n"]  # where it ends
+    gradient: Float[Array, " n"]  # the model's, there
+    fall: Float[Array, ""]  # of the model
+    nonconvex: Bool[Array, ""]
+
+
+class _State(NamedTuple):
+    monitor: MinimumMonitor
+    point: Point
+    filter: Filter
+    memory: Memory  # of f
+    radius: Float[Array, ""]
+    forcing: Float[Array, ""]
+    restricted: Bool[Array, ""]  # the next step must stay in the region
+    rejections: Int[Array, ""]  # since the last real move
+
+    @property
+    def result(self) -> Result:
+        return self.monitor.result
+
+
+class NewtonCG(Solver):
+    """What `FilterSQP` becomes without matrices. The fields are its own."""
+
+    exact_hessian: bool = eqx.field(static=True)
+    initial_radius: float
+    memory: int = eqx.field(static=True)
+    preconditioner: Any
+
+    @property
+    def _handles(self) -> set[str]:
+        return {"minimize", "bounds"}
+
+    def _init(self, problem: Program, x0: Float[Array, " n"]) -> _State:
+        x0 = problem.bounds.project(x0)
+        return _State(
+            monitor=MinimumMonitor.start(problem, x0),
+            point=Point.unevaluated(problem, x0),
+            filter=Filter.empty(_FILTER_SLOTS, block_norms(x0).size, x0.dtype),
+            memory=Memory.filled(self.memory, jnp.full(1, -jnp.inf, x0.dtype)),
+            radius=self.initial_radius * jnp.abs(x0).max(initial=1) * x0.size**0.5,
+            forcing=jnp.full((), _LOOSEST, x0.dtype),
+            restricted=jnp.array(True),
+            rejections=jnp.int32(0),
+        )
+
+    def _step(self, problem: Program, state: _State) -> _State:
+        old, first = state.point, state.result.stats.fn_evals == 0
+
+        # Try one point. At first the gradient is zero, and so is the step.
+        step = self._propose(problem, state)
+        trial = problem.evaluate(step.x)
+        length, rise = norm(step.x - old.x), old.rise_to(trial)
+        ratio = jnp.where(trial.is_finite & (step.fall > 0), -rise / step.fall, -jnp.inf)
+        multipliers = _multipliers(problem, trial)
+        phi = block_norms(trial.gradient + multipliers)
+
+        # The filter may overrule the ratio, but only where the model is convex.
+        trusted = ratio >= _SUFFICIENT
+        filtered = ~trusted & ~step.nonconvex & trial.is_finite & (step.fall > 0)
+        filtered &= state.filter.accepts(phi) & (trial.objective < state.memory.values.max())
+        moved = first | trusted | filtered
+        filter_ = state.filter.add(phi - _MARGIN * norm(phi), when=filtered)
+        forget = first | trusted & step.nonconvex
+        memory = Memory.filled(self.memory, trial.objective[None])
+        memory = select(forget, memory, state.memory.push(trial.objective[None]))
+        filter_ = Filter(jnp.where(forget, jnp.inf, filter_.corners))
+
+        # A poor step outside the region says nothing of its radius.
+        radius = jnp.maximum(state.radius, jnp.where(ratio >= _VERY_GOOD, _GROW * length, 0))
+        shrinks = ~trusted & ~first & (state.restricted | (length <= 1.001 * radius))
+        radius = jnp.where(shrinks, _SHRINK * jnp.minimum(radius, length), radius)
+
+        # Solve the next model about as accurately as this one foretold the gradient.
+        error = jnp.where(multipliers == 0, trial.gradient - step.gradient, 0)
+        forcing = norm(error) / norm(old.gradient + _multipliers(problem, old))
+        forcing = jnp.fmin(jnp.maximum(forcing, epsilon(length) ** 0.5), _LOOSEST)
+
+        # A step that is lost in rounding counts as many rejections.
+        is_idle = (jnp.abs(step.x - old.x) <= 4 * epsilon(length) * jnp.abs(old.x)).all() & ~first
+        rejections = jnp.where(moved & ~is_idle, 0, state.rejections + jnp.where(is_idle, 10, 1))
+        point = select(moved, trial, old)
+        failure = first_status(
+            (rejections < _MOST_REJECTIONS, RUNNING),
+            (~trial.is_finite, Status.NONFINITE),
+            (True, Status.STALLED),
+        )
+        stats = count(state.result.stats, steps=moved & ~first, fn_evals=1, jac_evals=1)
+        # On a fine grid a gradient is small long before x is right, so wait until it has fallen.
+        is_short = length <= epsilon(length) ** 0.5 * norm(old.x)
+        settled = ~first & (
+            is_short | (jnp.abs(rise) <= 16 * epsilon(rise) * jnp.abs(old.objective))
+        )
+        postpone = ~settled & (_remaining(problem, point, state.monitor) > problem.tolerance)
+        hessian = self._hessian(problem, point.x)._replace(measured=settled)
+        monitor = lax.cond(
+            moved | (failure != RUNNING),
+            lambda: state.monitor.observe(
+                problem, point, _multipliers(problem, point), hessian, stats, failure, postpone
+            ),
+            lambda: state.monitor.waiting(stats),
+        )
+        return _State(
+            monitor=monitor,
+            point=point,
+            filter=filter_,
+            memory=select(moved, memory, state.memory),
+            radius=radius,
+            forcing=jnp.where(moved & ~first, forcing, state.forcing),
+            restricted=first | ~trusted,
+            rejections=rejections,
+        )
+
+    def _propose(self, problem: Program, state: _State) -> _Step:
+        """Steihaug's step in the unknowns that no bound holds, or one off a saddle; projected."""
+        x, gradient, monitor = state.point.x, finite_or_zero(state.point.gradient), state.monitor
+        hessian = self._hessian(problem, x)
+        product, precondition = hessian.operator(), hessian.preconditioner
+        held = problem.has_bounds and problem.bounds.blocks(x, -gradient)
+
+        def free(vector: Array) -> Array:
+            return jnp.where(held, 0, vector)
+
+        # Do not solve far beyond what the stopping test will ask.
+        remaining = jnp.fmax(monitor.result.optimality, _remaining(problem, state.point, monitor))
+        enough = finite_or_zero(0.01 * problem.tolerance / remaining)
+        path = truncated_cg(
+            lambda v: free(product(v)),
+            jnp.where(monitor.at_saddle | ~monitor.result.running, 0, free(gradient)),
+            precondition and (lambda v: free(precondition(v))),
+            forcing=jnp.minimum(jnp.maximum(state.forcing, enough), _LOOSEST),
+            radius=state.radius,
+            reach=jnp.where(state.restricted, 1, _REACH) * state.radius,
+        )
+        escape = monitor.descent * (state.radius / positive_or_one(norm(monitor.descent)))
+        if not problem.has_bounds:
+            escape *= jnp.where(gradient @ escape > 0, -1, 1)
+        end = problem.bounds.project(x + jnp.where(monitor.at_saddle, escape, path.step))
+        response = lax.cond(
+            monitor.at_saddle | problem.has_bounds,
+            lambda: product(end - x),
+            lambda: path.residual - gradient,
+        )
+        fall = -(gradient + response / 2) @ (end - x)
+        return _Step(end, gradient + response, fall, path.nonconvex | monitor.at_saddle)
+
+    def _hessian(self, problem: Program, x: Float[Array, " n"]) -> HessianProducts:
+        return HessianProducts(problem, x, self.exact_hessian, self.preconditioner)
+
+
+def _remaining(problem: Program, point: Point, monitor: MinimumMonitor) -> Float[Array, ""]:
+    """The gradient, as a fraction of the steepest so far."""
+    slope = jnp.abs(point.gradient + _multipliers(problem, point)).max()
+    return slope / positive_or_one(jnp.maximum(monitor.steepest, slope))
+
+
+def _multipliers(problem: Program, point: Point) -> Float[Array, " n"]:
+    """A bound takes up whatever part of the gradient presses on it."""
+    held = problem.has_bounds and problem.bounds.blocks(point.x, -point.gradient)
+    return jnp.where(held, -point.gradient, 0)
