@@ -66,6 +66,13 @@ class _Observed(Solver):
         return self.solver._handles
 
     @property
+    def _members(self) -> tuple[Method, ...]:
+        return self.solver._members
+
+    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> Method:
+        return _wrapped(self.solver._specialised(problem, unknowns, args), self.rows, self.progress)
+
+    @property
     def _name(self) -> str:
         return type(self.solver).__name__
 
