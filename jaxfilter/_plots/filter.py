@@ -29,7 +29,9 @@ def filter(solution: Solution, ax: Axes | None = None) -> Axes:
         )
     ax = axes_or_new(ax)
     points, corners = np.asarray(history.measures[:, :2]), np.asarray(history.filter[:, :2])
-    corners = corners[np.isfinite(corners).all(1)]
+    # Without an objective both measures are norms. A margin can put a corner below zero.
+    is_norm = [True, history.objective is None]
+    corners = np.maximum(corners[np.isfinite(corners).all(1)], np.where(is_norm, 0, -np.inf))
     shown = (history.member == member) & np.isfinite(points).all(1)
     accepted, rejected = shown & history.accepted, shown & ~history.accepted
 
@@ -42,10 +44,10 @@ def filter(solution: Solution, ax: Axes | None = None) -> Axes:
     if corners.size:
         ax.plot(*corners.T, "D", color=_FORBIDDEN, markersize=4, zorder=1.5)
 
-    # Norms fall through many decades, and often to zero. An objective does neither.
-    _use_decades(ax, "x", np.append(points[shown, 0], corners[:, 0]))
-    if history.objective is None:
-        _use_decades(ax, "y", np.append(points[shown, 1], corners[:, 1]))
+    for axis in np.flatnonzero(is_norm):
+        linear = _linear_range(points[accepted, axis], corners[:, axis])
+        (ax.set_xscale, ax.set_yscale)[axis]("symlog", linthresh=linear, linscale=0.6)
+    ax.autoscale_view()
     if corners.size:
         _shade(ax, corners)
     title = solver if corners.size else f"{solver} (its filter ended empty)"
@@ -54,14 +56,13 @@ def filter(solution: Solution, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _use_decades(ax: Axes, axis: str, values: np.ndarray) -> None:
-    """A logarithmic scale of up to six decades, which turns linear to include zero."""
-    positive = values[values > 0]
-    if positive.size:
-        least = max(positive.min(), 1e-6 * positive.max())
-        set_scale = ax.set_xscale if axis == "x" else ax.set_yscale
-        set_scale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.6)
-        ax.autoscale_view()
+def _linear_range(norms: np.ndarray, corners: np.ndarray) -> float:
+    """Where a logarithmic scale should turn linear to include zero: a little below the corners."""
+    norms, corners = norms[norms > 0], corners[corners > 0]
+    if not norms.size:
+        return 1
+    least = max(norms.min(), corners.min() / 10 if corners.size else 0, norms.max() / 1e6)
+    return 10 ** np.floor(np.log10(least))
 
 
 def _shade(ax: Axes, corners: np.ndarray) -> None:
