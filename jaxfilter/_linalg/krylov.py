@@ -7,11 +7,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
+from jaxfilter._linalg.estimates import balancing, row_norms
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
 from jaxfilter._linalg.recurrences import bicgstab, cgls, conjugate_residuals
 
 _SYMMETRIC, _SQUARE, _GENERAL, _NONE_LEFT = range(4)
 _MOST_ROUNDS = 8
+_UNEVEN = 30  # a spread of scales that is worth removing
 
 
 class LinearSolution(NamedTuple):
@@ -42,6 +44,8 @@ def krylov_solve(
     size, eps = norm(b), epsilon(b)
     b = b / positive_or_one(size)
 
+    method, approximation = _plan(matrix, b, preconditioner)
+
     def is_open(state: _Round) -> Bool[Array, ""]:
         has_tries = (state.method < _NONE_LEFT) & (state.count < _MOST_ROUNDS)
         return ~state.solution.converged & has_tries & jnp.isfinite(size)
@@ -54,7 +58,7 @@ def krylov_solve(
             is_chosen = is_open(state) & (state.method == method)
             return jnp.where(is_chosen, jnp.maximum(0.9 * tolerance / old.error, eps), jnp.inf)
 
-        change = bicgstab(matrix.apply, rhs, target(_SQUARE), preconditioner or (lambda v: v)).x
+        change = bicgstab(matrix.apply, rhs, target(_SQUARE), approximation).x
         if preconditioner is None:
             change += conjugate_residuals(matrix.apply, rhs, target(_SYMMETRIC)).x
         if matrix.transposed is not None:
@@ -67,9 +71,6 @@ def krylov_solve(
         kept = select(error < old.error, (new, residual), (old, state.residual))
         return _Round(*kept, state.method + jnp.int32(~(error < old.error / 2)), state.count + 1)
 
-    method = jnp.int32(_SQUARE)
-    if preconditioner is None:
-        method = jnp.where(_is_symmetric(matrix, b), _SYMMETRIC, method)
     error = jnp.where(size == 0, 0, jnp.ones_like(size))
     start = _Round(
         LinearSolution(jnp.zeros_like(b), error, error <= tolerance), b, method, 0 * method
@@ -85,6 +86,22 @@ def solve_or_nan(
     solution = krylov_solve(matrix, b, epsilon(b) ** 0.75, preconditioner)
     is_accurate = solution.converged | (solution.error <= epsilon(b) ** 0.6)
     return jnp.where(is_accurate, solution.x, jnp.nan)
+
+
+def _plan(
+    matrix: LinearMap, like: Array, preconditioner: Product | None
+) -> tuple[Int[Array, ""], Product]:
+    """The first method, and BiCGStab's preconditioner: the user's, or one for uneven scales."""
+    if preconditioner is not None:
+        return jnp.int32(_SQUARE), preconditioner
+    diagonal = row_norms(matrix.apply, like)
+    if matrix.transposed is not None:  # both norms bound the diagonal entry
+        diagonal = jnp.minimum(diagonal, row_norms(matrix.transposed, like))
+    factors = balancing(diagonal)
+    is_even = factors.max() <= _UNEVEN * factors.min()
+    factors = jnp.where(is_even, 1, factors)
+    method = jnp.where(is_even & _is_symmetric(matrix, like), _SYMMETRIC, _SQUARE)
+    return method.astype(jnp.int32), lambda v: factors * v
 
 
 def _is_symmetric(matrix: LinearMap, like: Array) -> Bool[Array, ""]:

@@ -21,9 +21,8 @@ def is_small(problem: Equations) -> bool:
 
 def is_moderate(problem: Equations) -> bool:
     """Whether dense solvers are slow at worst."""
-    return is_small(problem) or (
-        problem.unknowns.size <= _MOST_FALLING_BACK and can_be_dense(problem)
-    )
+    is_slow = problem.unknowns.size <= _MOST_FALLING_BACK and can_be_dense(problem)
+    return is_small(problem) or is_slow
 
 
 def can_be_dense(problem: Equations, columns: int | None = None) -> bool:

@@ -1,19 +1,16 @@
 """A point whose Jacobian is known only by products. docs/stopping.md states the estimates."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
+from jaxfilter._linalg.estimates import row_norms, row_sums
 from jaxfilter._linalg.linear_map import LinearMap, random_weights
 from jaxfilter._problem.equations import Equations, Point
 
-_ROW_PROBES, _COLUMN_PROBES = 4, 8
-_MEAN_SQUARE = 7 / 12  # of a random weight
-_CAUTION = 3  # a column's estimate exceeds so many times its norm with a probability below 1e-10
+_CAUTION = 3  # by which the estimate of a column's norm is divided
 
 
 class SketchedPoint(NamedTuple):
@@ -56,26 +53,13 @@ class SketchedPoint(NamedTuple):
         return epsilon(self.x) * finite_or_zero(norm(change))
 
     def terms(self, magnitudes: Float[Array, "#n"]) -> Float[Array, " m"]:
-        """A lower bound on |J| magnitudes, since no weight is larger than 1."""
-
-        def response(number: Array) -> Array:
-            return jnp.abs(self.jacobian @ (random_weights(self.x, number) * magnitudes))
-
-        return _fold(jnp.maximum, response, _ROW_PROBES, self.residual)
+        """A lower bound on |J| magnitudes."""
+        return row_sums(lambda weights: self.jacobian @ (weights * magnitudes), self.x)
 
     @property
     def columns(self) -> Float[Array, " n"]:
         """The norms of the columns of J, all but surely from below."""
-
-        def response(number: Array) -> Array:
-            return self.jacobian.T @ random_weights(self.residual, number)
-
-        total = _fold(jnp.hypot, response, _COLUMN_PROBES, self.x)
-        return total / (_CAUTION * (_COLUMN_PROBES * _MEAN_SQUARE) ** 0.5)
+        return row_norms(self.jacobian.T.apply, self.residual) / _CAUTION
 
 
 AnyPoint = Point | SketchedPoint
-
-
-def _fold(combine: Callable, term: Callable[[Array], Array], count: int, like: Array) -> Array:
-    return lax.fori_loop(0, count, lambda k, total: combine(total, term(k)), jnp.zeros_like(like))

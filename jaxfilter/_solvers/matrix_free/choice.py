@@ -45,9 +45,7 @@ class TwoFormSolver(Solver):
                 "`lambda v, x, *args: M @ v`."
             )
         if self.matrix_free is not None and not self.matrix_free:
-            raise ValueError(
-                "A dense solver has no use for a `preconditioner`. Drop one of the two."
-            )
+            raise ValueError("`matrix_free=False` has no use for a `preconditioner`. Drop one.")
 
     @abc.abstractmethod
     def _without_matrix(self, preconditioner: Preconditioner | None) -> MatrixFreeSolver: ...

@@ -49,7 +49,7 @@ def newton_direction(
     forcing: Array,
     wanted: Array,
 ) -> Direction:
-    """The step with ‖F + J s‖ ≤ forcing · ‖F‖, for a square system. It costs little unless wanted."""
+    """The step with ‖F + J s‖ ≤ forcing · ‖F‖, for a square system; zero unless `wanted`."""
     free = jnp.ones_like(point.x)
     if problem.box is not None:
         free = jnp.where(problem.box.is_fixed, 0, free)

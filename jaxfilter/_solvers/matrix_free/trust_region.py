@@ -10,7 +10,8 @@ from jaxfilter._acceptance.filter import Filter
 from jaxfilter._acceptance.model import Model
 from jaxfilter._acceptance.probes import PROBES, probe_helps, probe_step
 from jaxfilter._acceptance.residual_filter import LEAST_RATIO, corner, empty_filter, measures
-from jaxfilter._arrays import epsilon, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, norm, select
+from jaxfilter._linalg.estimates import balancing
 from jaxfilter._linalg.recurrences import MOST_ITERATIONS
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.fit_test import FitMonitor
@@ -28,9 +29,9 @@ from jaxfilter._solvers.matrix_free.directions import (
 
 _LEAST_CUT = 1e-3  # a Newton step that must be cut shorter points the wrong way
 _MOST_IDLE = 30  # steps in a row that gain next to nothing
+_MOST_CRAWLING = 3  # of them, before cut Newton steps are given up
 _MOST_REJECTIONS = 100  # in a row
 _DETOUR_ITERATIONS = 1000  # for a truncated step on a square system, where CGLS is the slow way
-_LIKE_COLUMNS = 4  # columns within this factor of the typical one are not rescaled
 
 # The phases: how the direction was found. A Newton step is cut to the region.
 _START, _NEWTON, _TRUNCATED, _PROBE = range(4)
@@ -178,7 +179,7 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
         running, free, sizes = state.result.running, _free(problem, point), state.sizes
         contraction = point.norm / old.norm
         if problem.is_fit:
-            sizes = jnp.where(moved, _balanced(point.columns), sizes)
+            sizes = jnp.where(moved, balancing(point.columns), sizes)
             contraction *= norm(free * point.downhill) / norm(free * old.downhill)
         forcing = forcing_term(problem, point, contraction, state.result)
 
@@ -189,7 +190,7 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             forcing,
             running & (state.phase == _TRUNCATED),
             free * sizes,
-            jnp.minimum(state.radius, point.norm * float(jnp.finfo(sizes.dtype).max) ** 0.5),
+            state.radius,
             _DETOUR_ITERATIONS if is_square else MOST_ITERATIONS,
         )
         if is_square:
@@ -213,8 +214,11 @@ def _choose_phase(
     """Newton steps give way to truncated ones, those to probes, and probes to failure."""
     starting, newton, truncated, probing = (before.phase == phase for phase in range(4))
     moved, length = verdict.moved, norm(before.direction.step / before.sizes)
-    is_astray = newton & (verdict.is_flat | (state.radius < _LEAST_CUT * length))
+    is_idle = state.idle > _MOST_IDLE
+    least_cut = jnp.where(state.idle >= _MOST_CRAWLING, 1, _LEAST_CUT).astype(length.dtype)
+    is_astray = newton & (verdict.is_flat | (state.radius < least_cut * length))
     is_spent = truncated & (verdict.is_flat | (state.rejections > _MOST_REJECTIONS))
+    is_spent |= is_idle & ~probing
     is_inside = moved & (length < 0.99 * before.radius)
     phase = first_of(
         _NEWTON if problem.is_square_system else _TRUNCATED,
@@ -225,10 +229,10 @@ def _choose_phase(
     is_minimum = before.direction.is_solved & (point.jacobian.transposed is not None)
     failure = first_status(
         (starting & state.blocked, Status.NONFINITE),
-        (~starting & is_at_floor(point, old.norm) | (state.idle > _MOST_IDLE), Status.STALLED),
+        (~starting & is_at_floor(point, old.norm), Status.STALLED),
         (~has_probed, RUNNING),
         (state.blocked & ~probing, Status.NONFINITE),
-        (is_minimum, Status.INFEASIBLE),
+        (is_minimum & ~is_idle, Status.INFEASIBLE),
         (True, Status.STALLED),
     )
     return state._replace(
@@ -253,12 +257,3 @@ def _free(problem: Equations, point: SketchedPoint) -> Float[Array, " n"]:
 def _unseen(problem: Equations, point: SketchedPoint) -> Float[Array, " n"]:
     """1 for each free unknown that has no effect on ‖F‖ to first order, and else 0."""
     return jnp.where(point.downhill == 0, _free(problem, point), 0)
-
-
-def _balanced(columns: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Sizes that even out the columns. Their norms are rough, so only outliers are changed."""
-    is_known = (columns > 0) & jnp.isfinite(columns)
-    logs = jnp.log(jnp.where(is_known, columns, 1))
-    typical = jnp.exp(logs.sum() / positive_or_one(is_known.sum(dtype=logs.dtype)))
-    evened = jnp.clip(columns, typical / _LIKE_COLUMNS, typical * _LIKE_COLUMNS)
-    return jnp.where(is_known, evened / columns, 1)
