@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfilter._api.compiled import as_tree
 from jaxfilter._checks import check_count, check_flag, check_real
 from jaxfilter._engine.protocol import Method, map_numbers
 
@@ -36,7 +38,7 @@ class Options(NamedTuple):
         check_flag("throw", throw)
         solver, tol = map_numbers(
             lambda number: number if eqx.is_array(number) else jnp.asarray(float(number)),
-            (solver, tol),
+            (jax.tree.map(as_tree, solver), tol),
         )
         return cls(solver, tol, int(max_steps), bool(has_aux), bool(throw))
 

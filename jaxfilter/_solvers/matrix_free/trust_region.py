@@ -1,14 +1,11 @@
 """A trust region with a multidimensional filter and truncated steps. docs/large.md states it."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxfilter._acceptance.filter import Filter
 from jaxfilter._acceptance.model import Model
-from jaxfilter._acceptance.probes import PROBES, probe_helps, probe_step
+from jaxfilter._acceptance.probes import probe_helps, probe_step
 from jaxfilter._acceptance.residual_filter import LEAST_RATIO, corner, empty_filter, measures
 from jaxfilter._arrays import epsilon, norm, select
 from jaxfilter._linalg.estimates import balancing
@@ -17,51 +14,28 @@ from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.fit_test import FitMonitor
 from jaxfilter._problem.root_test import RootMonitor
 from jaxfilter._problem.sketch import SketchedPoint
-from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
+from jaxfilter._result import count
 from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 from jaxfilter._solvers.matrix_free.directions import (
     Direction,
     forcing_term,
     gauss_newton_direction,
-    is_at_floor,
     newton_direction,
 )
+from jaxfilter._solvers.matrix_free.phases import (
+    NEWTON,
+    PROBE,
+    START,
+    TRUNCATED,
+    State,
+    Verdict,
+    choose_phase,
+    cut,
+    free_unknowns,
+    unseen_unknowns,
+)
 
-_LEAST_CUT = 1e-3  # a Newton step that must be cut shorter points the wrong way
-_MOST_IDLE = 30  # steps in a row that gain next to nothing
-_MOST_CRAWLING = 3  # of them, before cut Newton steps are given up
-_MOST_REJECTIONS = 100  # in a row
 _DETOUR_ITERATIONS = 1000  # for a truncated step on a square system, where CGLS is the slow way
-
-# The phases: how the direction was found. A Newton step is cut to the region.
-_START, _NEWTON, _TRUNCATED, _PROBE = range(4)
-
-
-class _State(NamedTuple):
-    monitor: RootMonitor | FitMonitor
-    phase: Int[Array, ""]
-    x: Float[Array, " n"]
-    residual: Float[Array, " m"]
-    direction: Direction
-    sizes: Float[Array, " n"]  # the region is ‖s / sizes‖ ≤ radius
-    radius: Float[Array, ""]
-    filter: Filter
-    ceiling: Float[Array, ""]  # the filter accepts no larger ‖F‖
-    milestone: Float[Array, ""]  # ‖F‖, or for a fit its slope, at the last real gain
-    idle: Int[Array, ""]  # steps since then
-    rejections: Int[Array, ""]  # since the last move, or the first probe
-    blocked: Bool[Array, ""]  # NaN or inf was met since the last move
-
-    @property
-    def result(self) -> Result:
-        return self.monitor.result
-
-
-class _Verdict(NamedTuple):
-    moved: Bool[Array, ""]
-    ratio: Float[Array, ""]  # of the actual to the predicted decrease; negative if rejected
-    is_faint: Bool[Array, ""]  # rounding hides the change in ‖F‖
-    is_flat: Bool[Array, ""]  # the model promises nothing worth another try
 
 
 class MatrixFreeTrustRegion(MatrixFreeSolver):
@@ -69,12 +43,12 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
 
     use_filter: bool = eqx.field(static=True)
 
-    def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
+    def _init(self, problem: Equations, x0: Float[Array, " n"]) -> State:
         x0, residual = problem.project(x0), jnp.zeros(problem.residual.size, x0.dtype)
         zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, x0.dtype)
-        return _State(
+        return State(
             monitor=(FitMonitor if problem.is_fit else RootMonitor).start(problem, x0),
-            phase=jnp.int32(_START),
+            phase=jnp.int32(START),
             x=x0,
             residual=residual,
             direction=Direction.none(x0),
@@ -88,9 +62,9 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             blocked=jnp.array(False),
         )
 
-    def _step(self, problem: Equations, state: _State) -> _State:
+    def _step(self, problem: Equations, state: State) -> State:
         old = SketchedPoint.at(problem, state.x, state.residual)
-        x = problem.project(old.x + _cut(state) * state.direction.step)
+        x = problem.project(old.x + cut(state) * state.direction.step)
         trial = SketchedPoint.at(problem, x, problem.residual(x))
         verdict = self._judge(problem, state, old, trial)
         x, residual = select(verdict.moved, (x, trial.residual), (old.x, old.residual))
@@ -98,10 +72,10 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
 
         learnt = self._learn(problem, state, point, verdict)
         learnt = learnt._replace(blocked=state.blocked & ~verdict.moved | ~trial.is_finite)
-        learnt, failure = _choose_phase(problem, state, learnt, old, point, verdict)
+        learnt, failure = choose_phase(problem, state, learnt, old, point, verdict)
         stats = count(
             state.result.stats,
-            steps=verdict.moved & (state.phase != _START),
+            steps=verdict.moved & (state.phase != START),
             fn_evals=1,
             jac_evals=verdict.moved,
         )
@@ -109,8 +83,8 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
         return self._aim(problem, learnt, old, point, verdict.moved)
 
     def _judge(
-        self, problem: Equations, state: _State, old: SketchedPoint, trial: SketchedPoint
-    ) -> _Verdict:
+        self, problem: Equations, state: State, old: SketchedPoint, trial: SketchedPoint
+    ) -> Verdict:
         """Accept a point that passes the ratio test or the filter, if it has a finite Jacobian."""
         step, eps = trial.x - old.x, epsilon(old.x)
         model = Model.along(old, step)
@@ -128,23 +102,23 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             & state.filter.accepts(measures(trial.residual, trial.norm))
         )
         acceptable = jnp.where(
-            state.phase == _PROBE,
+            state.phase == PROBE,
             probe_helps(model.decrease(trial.norm) - noise),
             (ratio >= LEAST_RATIO) | by_filter,
         )
-        moved = (state.phase == _START) | acceptable & trial.is_finite
+        moved = (state.phase == START) | acceptable & trial.is_finite
         if problem.box is not None:  # a step that the bounds spoil is shortened, not given up
-            promise = Model.along(old, _cut(state) * state.direction.step).promise
+            promise = Model.along(old, cut(state) * state.direction.step).promise
         is_flat = ~(promise > least) & (problem.is_fit | ~(moved & (ratio >= 0.5)))
-        return _Verdict(moved, jnp.where(moved, ratio, -1), is_faint, is_flat | (step == 0).all())
+        return Verdict(moved, jnp.where(moved, ratio, -1), is_faint, is_flat | (step == 0).all())
 
     def _learn(
-        self, problem: Equations, state: _State, point: SketchedPoint, verdict: _Verdict
-    ) -> _State:
+        self, problem: Equations, state: State, point: SketchedPoint, verdict: Verdict
+    ) -> State:
         """Update the point, the radius, the filter and the record of progress."""
         moved, ratio = verdict.moved, verdict.ratio
-        is_blind = (state.phase == _START) | (state.phase == _PROBE)
-        length = _cut(state) * norm(state.direction.step / state.sizes)
+        is_blind = (state.phase == START) | (state.phase == PROBE)
+        length = cut(state) * norm(state.direction.step / state.sizes)
         radius = jnp.where(ratio >= 0.75, jnp.maximum(state.radius, 4 * length), state.radius)
         radius = jnp.where(ratio >= 0.25, radius, length * jnp.where(moved, 0.5, 0.25))
         # A step that the filter accepted says nothing against the next one being as long.
@@ -153,7 +127,7 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
 
         level, gain = point.norm, 0.99
         if problem.is_fit:
-            level, gain = norm(_free(problem, point) * point.downhill * state.sizes), 0.5
+            level, gain = norm(free_unknowns(problem, point) * point.downhill * state.sizes), 0.5
         has_gained = (level < gain * state.milestone) | problem.is_fit & ~verdict.is_faint
         has_gained = moved & (has_gained | is_blind)
         return state._replace(
@@ -161,7 +135,7 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             residual=point.residual,
             radius=jnp.where(is_blind, jnp.inf, radius),
             filter=state.filter.add(corner(point.residual, point.norm), when=rescued),
-            ceiling=jnp.where(state.phase == _START, point.norm, state.ceiling),
+            ceiling=jnp.where(state.phase == START, point.norm, state.ceiling),
             milestone=jnp.where(has_gained, level, state.milestone),
             idle=jnp.where(has_gained, 0, state.idle + jnp.int32(moved)),
             rejections=jnp.where(moved, 0, state.rejections + 1),
@@ -170,13 +144,13 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
     def _aim(
         self,
         problem: Equations,
-        state: _State,
+        state: State,
         old: SketchedPoint,
         point: SketchedPoint,
         moved: Array,
-    ) -> _State:
+    ) -> State:
         """Find the next direction. A rejected Newton step is kept, and only cut shorter."""
-        running, free, sizes = state.result.running, _free(problem, point), state.sizes
+        running, free, sizes = state.result.running, free_unknowns(problem, point), state.sizes
         contraction = point.norm / old.norm
         if problem.is_fit:
             sizes = jnp.where(moved, balancing(point.columns), sizes)
@@ -188,72 +162,16 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             point,
             None if is_square else self.preconditioner,
             forcing,
-            running & (state.phase == _TRUNCATED),
+            running & (state.phase == TRUNCATED),
             free * sizes,
             state.radius,
             _DETOUR_ITERATIONS if is_square else MOST_ITERATIONS,
         )
         if is_square:
-            wanted = running & moved & (state.phase == _NEWTON)
+            wanted = running & moved & (state.phase == NEWTON)
             newton = newton_direction(problem, point, self.preconditioner, forcing, wanted)
             newton = select(moved, newton, state.direction)
-            direction = select(state.phase == _NEWTON, newton, direction)
-        probe = _unseen(problem, point) * probe_step(state.rejections + 1, jnp.abs(point.x))
-        step = jnp.where(state.phase == _PROBE, probe, direction.step)
+            direction = select(state.phase == NEWTON, newton, direction)
+        probe = unseen_unknowns(problem, point) * probe_step(state.rejections + 1, jnp.abs(point.x))
+        step = jnp.where(state.phase == PROBE, probe, direction.step)
         return state._replace(direction=direction._replace(step=step), sizes=sizes)
-
-
-def _choose_phase(
-    problem: Equations,
-    before: _State,
-    state: _State,
-    old: SketchedPoint,
-    point: SketchedPoint,
-    verdict: _Verdict,
-) -> tuple[_State, Int[Array, ""]]:
-    """Newton steps give way to truncated ones, those to probes, and probes to failure."""
-    starting, newton, truncated, probing = (before.phase == phase for phase in range(4))
-    moved, length = verdict.moved, norm(before.direction.step / before.sizes)
-    is_idle = state.idle > _MOST_IDLE
-    least_cut = jnp.where(state.idle >= _MOST_CRAWLING, 1, _LEAST_CUT).astype(length.dtype)
-    is_astray = newton & (verdict.is_flat | (state.radius < least_cut * length))
-    is_spent = truncated & (verdict.is_flat | (state.rejections > _MOST_REJECTIONS))
-    is_spent |= is_idle & ~probing
-    is_inside = moved & (length < 0.99 * before.radius)
-    phase = first_of(
-        _NEWTON if problem.is_square_system else _TRUNCATED,
-        (is_spent | probing & ~moved, _PROBE),
-        (is_astray | truncated & ~is_inside, _TRUNCATED),
-    )
-    has_probed = is_spent & ~_unseen(problem, point).any() | probing & (state.rejections >= PROBES)
-    is_minimum = before.direction.is_solved & (point.jacobian.transposed is not None)
-    failure = first_status(
-        (starting & state.blocked, Status.NONFINITE),
-        (~starting & is_at_floor(point, old.norm), Status.STALLED),
-        (~has_probed, RUNNING),
-        (state.blocked & ~probing, Status.NONFINITE),
-        (is_minimum & ~is_idle, Status.INFEASIBLE),
-        (True, Status.STALLED),
-    )
-    return state._replace(
-        phase=phase,
-        radius=jnp.where(is_astray & verdict.is_flat, before.radius, state.radius),
-        rejections=jnp.where(is_spent, 0, state.rejections),
-    ), failure
-
-
-def _cut(state: _State) -> Float[Array, ""]:
-    """The fraction of the direction that lies in the region."""
-    fraction = jnp.fmin(state.radius / norm(state.direction.step / state.sizes), 1)
-    return jnp.where(state.phase == _NEWTON, fraction, 1)
-
-
-def _free(problem: Equations, point: SketchedPoint) -> Float[Array, " n"]:
-    """1 for each unknown, or 0 if it is fixed or the gradient presses it on its bound."""
-    blocked = problem.box is not None and problem.box.blocks(point.x, point.downhill)
-    return jnp.where(blocked, 0, jnp.ones_like(point.x))
-
-
-def _unseen(problem: Equations, point: SketchedPoint) -> Float[Array, " n"]:
-    """1 for each free unknown that has no effect on ‖F‖ to first order, and else 0."""
-    return jnp.where(point.downhill == 0, _free(problem, point), 0)
