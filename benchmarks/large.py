@@ -53,7 +53,7 @@ def newton_krylov(u0, inner):
     return scipy.optimize.newton_krylov(functools.partial(bratu, xp=np), np.asarray(u0), **options)
 
 
-def optimistix_newton(u0, linear_solver):
+def optimistix_newton(linear_solver, u0):
     """It is told that the Jacobian is positive definite, and stops on the residual's norm."""
     solver = _StoppingOnResidual(0, TOL, linear_solver=linear_solver)
     tags = frozenset({lx.positive_semidefinite_tag})
@@ -80,9 +80,7 @@ def bratu_beside_peers(size):
     for kind, rtol in itertools.product((lx.CG, lx.BiCGStab), (1e-1, 1e-2, 1e-4)):
         linear_solver = kind(rtol, TOL / size, max_steps=20 * size)
         name = "optimistix Newton", f"{kind.__name__}, rtol {rtol:g}"
-        contenders[name] = jax.jit(
-            functools.partial(optimistix_newton, linear_solver=linear_solver)
-        )
+        contenders[name] = jax.jit(functools.partial(optimistix_newton, linear_solver))
 
     best = {}
     for (solver, setting), (u, seconds) in race(contenders, u0, rounds=3).items():

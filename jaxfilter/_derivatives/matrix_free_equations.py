@@ -35,8 +35,10 @@ def matrix_free_conditions(problem: Equations) -> Conditions:
     def preconditioner(data: Data, x: Array) -> LinearMap | None:
         problem, approximation = data
         like = jnp.zeros(problem.residual.size, x.dtype)
-        if approximation is None or problem.is_square_system:
-            return approximation and approximation.at(x, like)
+        if approximation is None:
+            return None
+        if problem.is_square_system:
+            return approximation.at(x, like)
         normal = approximation.normal_at(x, like)
         return LinearMap(normal, normal)
 

@@ -26,7 +26,7 @@ class _Round(NamedTuple):
     solution: LinearSolution
     residual: Float[Array, " n"]
     method: Int[Array, ""]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def krylov_solve(
@@ -47,7 +47,7 @@ def krylov_solve(
     method, approximation = _plan(matrix, b, preconditioner)
 
     def is_open(state: _Round) -> Bool[Array, ""]:
-        has_tries = (state.method < _NONE_LEFT) & (state.count < _MOST_ROUNDS)
+        has_tries = (state.method < _NONE_LEFT) & (state.number < _MOST_ROUNDS)
         return ~state.solution.converged & has_tries & jnp.isfinite(size)
 
     def correct(state: _Round) -> _Round:
@@ -69,7 +69,7 @@ def krylov_solve(
         rounding = 8 * eps * norm(matrix @ (random_weights(x) * x))
         new = LinearSolution(x, error, error <= jnp.fmax(tolerance, jnp.minimum(rounding, 0.03)))
         kept = select(error < old.error, (new, residual), (old, state.residual))
-        return _Round(*kept, state.method + jnp.int32(~(error < old.error / 2)), state.count + 1)
+        return _Round(*kept, state.method + jnp.int32(~(error < old.error / 2)), state.number + 1)
 
     error = jnp.where(size == 0, 0, jnp.ones_like(size))
     start = _Round(

@@ -27,13 +27,13 @@ class LinearMap(NamedTuple):
         def pull(w: Array) -> Array:
             return pull_back(w)[0]
 
-        if (push := transpose(pull, value, x)) is None:
+        if (apply := transpose(pull, value, x)) is None:
             raise TypeError(
                 "A matrix-free solve needs products with the Jacobian, but the function has a "
                 "`custom_vjp` whose backward pass JAX cannot transpose. Write that pass in JAX, "
                 "give the function a `custom_jvp`, or set `matrix_free=False`."
             )
-        return cls(push, pull)
+        return cls(apply, pull)
 
     def __matmul__(self, vector: Array) -> Array:
         return self.apply(vector)

@@ -122,7 +122,7 @@ def _distance_to_edge(x: Array, p: Array, radius: ArrayLike) -> Float[Array, ""]
 
 
 class _Progress(NamedTuple):
-    count: Int[Array, ""]
+    done: Int[Array, ""]  # iterations
     least: Float[Array, ""]  # error so far
     review: Int[Array, ""]  # the count at which progress is next reviewed
     reviewed: Float[Array, ""]  # the least error at the last review
@@ -141,11 +141,11 @@ def _iterate(
 
     def goes_on(carry: tuple[Iterate, _Progress]) -> Bool[Array, ""]:
         iterate, progress = carry
-        return (iterate.error > 1) & (progress.count < limit) & progress.is_hopeful
+        return (iterate.error > 1) & (progress.done < limit) & progress.is_hopeful
 
     def body(carry: tuple[Iterate, _Progress]) -> tuple[Iterate, _Progress]:
         iterate, old = advance(carry[0]), carry[1]
-        count, least = old.count + 1, jnp.fmin(old.least, iterate.error)
+        count, least = old.done + 1, jnp.fmin(old.least, iterate.error)
         is_due = count == old.review
         has_gained = least < (1 - count.astype(least.dtype) / (2 * limit)) * old.reviewed
         review = jnp.where(is_due, 2 * count, old.review)

@@ -77,7 +77,7 @@ def gauss_newton_direction(
     """
     if point.jacobian.transposed is None:
         return Direction(jnp.zeros_like(point.x), jnp.array(False))
-    normal = preconditioner and preconditioner.normal_at(point.x, point.residual)
+    normal = None if preconditioner is None else preconditioner.normal_at(point.x, point.residual)
     scale, unit = finite_or_zero(1 / sizes), positive_or_one(point.norm)
     iterate = cgls(
         point.jacobian.times(sizes),

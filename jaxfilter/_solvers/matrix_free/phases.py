@@ -80,9 +80,8 @@ def choose_phase(
         (is_spent | probing & ~moved, PROBE),
         (is_astray | truncated & ~is_inside, TRUNCATED),
     )
-    has_probed = is_spent & ~unseen_unknowns(problem, point).any() | probing & (
-        state.rejections >= PROBES
-    )
+    has_probed = probing & (state.rejections >= PROBES)
+    has_probed |= is_spent & ~unseen_unknowns(problem, point).any()
     is_minimum = before.direction.is_solved & (point.jacobian.transposed is not None)
     failure = first_status(
         (starting & state.blocked, Status.NONFINITE),
