@@ -16,15 +16,19 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
 from jaxfilter._derivatives.implicit import with_derivatives
 from jaxfilter._derivatives.kkt import kkt_conditions
+from jaxfilter._derivatives.stationarity import stationarity_conditions
 from jaxfilter._engine.loop import run
 from jaxfilter._engine.protocol import Method
 from jaxfilter._problem.arguments import Unknowns, as_start
 from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.constraints import Equality, flat_limits, given_limits, parse_constraints
 from jaxfilter._problem.function import Function
+from jaxfilter._problem.layout import Layout
 from jaxfilter._problem.program import Program
+from jaxfilter._solvers.filter_bfgs import FilterBFGS
 from jaxfilter._solvers.filter_interior_point import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp import FilterSQP
+from jaxfilter._solvers.newton_cg import NewtonCG
 
 _MOST_ROWS = 5000  # unknowns and constraints together
 
@@ -90,6 +94,8 @@ def minimize(
     for constraint in named.values():
         needs.add(f"{'equality' if isinstance(constraint, Equality) else 'inequality'} constraints")
     default = FilterSQP if needs <= FilterSQP()._handles else FilterInteriorPoint
+    if solver is None and limits and not named and Layout.of(x0).size > _MOST_ROWS:
+        solver = FilterSQP(matrix_free=True)
     options = Options.checked(
         default() if solver is None else solver, tol, max_steps, has_aux, throw
     )
@@ -122,17 +128,10 @@ def _solve(
     rows = Box(*(jnp.concatenate(sides) for sides in zip(*boxes, strict=True)))
     solver, tol = options.in_precision_of(unknowns.start)
     problem = Program(
-        objective,
-        tuple(functions),
-        rows,
-        tol,
-        unknowns.layout,
-        options.max_steps,
-        bool(bounds),
-        not functions and start.size > 1000,
+        objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
     )
-    if "equality constraints" in solver._handles:  # such a solver factorises the whole KKT matrix
-        _check_size(problem)
+    solver = solver._specialised(problem, unknowns, args)
+    problem = _suited_to(solver, problem)
     result = run(*constant((solver, problem, start)))
     assert result.multipliers is not None
 
@@ -140,13 +139,31 @@ def _solve(
         return x, multipliers, *problem.objective.with_aux(x)
 
     found = result.x, result.multipliers, result.value, constant(objective).with_aux(result.x)[1]
-    z = jnp.concatenate(found[:2])
+    if problem.matrix_free:
+        conditions, z = stationarity_conditions(problem, outputs), result.x
+    else:
+        conditions, z = kkt_conditions(problem, outputs), jnp.concatenate(found[:2])
     x, multipliers, value, aux = with_derivatives(
-        kkt_conditions(problem, outputs), problem, start, z, found, result.success
+        conditions, problem, start, z, found, result.success
     )
     x, fun = unknowns.layout.unflatten(x), objective.layout.unflatten(value)
     solution = Solution._of(result, x, fun, aux, _unflatten_multipliers(problem, multipliers))
     return solution._raising_on_failure() if options.throw else solution
+
+
+def _suited_to(solver: Method, problem: Program) -> Program:
+    """Say whether the stopping test and the derivatives may form matrices."""
+    members = solver._members
+    dense = [m for m in members if isinstance(m, FilterSQP | FilterInteriorPoint)]
+    if dense:
+        _check_size(problem)
+    newton = [m for m in members if isinstance(m, NewtonCG)]
+    limited = [m for m in members if isinstance(m, FilterBFGS) and m.limited_memory]
+    return dataclasses.replace(
+        problem,
+        matrix_free=not dense and bool(newton or limited or problem.is_large),
+        preconditioner=constant(newton[0].preconditioner) if newton else None,
+    )
 
 
 def _unflatten_multipliers(problem: Program, multipliers: Array) -> Multipliers:
@@ -176,8 +193,10 @@ def _check_size(problem: Program) -> None:
     n, m = problem.unknowns.size, problem.constraint_count
     if n + m > _MOST_ROWS:
         gigabytes = 12 * (n + m) ** 2 * problem.limits.lower.dtype.itemsize / 1e9
+        remedy = "Split it into a batch of smaller problems, or use a sparse solver such as IPOPT."
+        if not problem.constraints:
+            remedy = "Use `solver=jf.FilterSQP(matrix_free=True)`, or leave `solver` out."
         raise ValueError(
             f"The problem has {n} unknowns and {m} constraints, and the limit is {_MOST_ROWS} in "
-            f"all: the solver's dense matrices would need about {gigabytes:.1f} GB. Split it into "
-            "a batch of smaller problems, or use a sparse solver such as IPOPT."
+            f"all: the solver's dense matrices would need about {gigabytes:.1f} GB. {remedy}"
         )

@@ -3,7 +3,6 @@
 lineax's CG has no region to stop at, and does not return the direction of negative curvature.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import norm, positive_or_one
-
-Operator = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+from jaxfilter._linalg.linear_map import Product
 
 _MOST_PRODUCTS = 10_000  # and ten for each unknown: rounding delays CG well beyond n
 
@@ -31,9 +29,9 @@ class Path(NamedTuple):
 
 
 def truncated_cg(
-    hessian: Operator,
+    hessian: Product,
     gradient: Float[Array, " n"],
-    preconditioner: Operator | None,
+    preconditioner: Product | None,
     forcing: ArrayLike,
     radius: ArrayLike = 1.0,
     reach: ArrayLike = jnp.inf,
@@ -72,7 +70,7 @@ def truncated_cg(
     return path._replace(step=unit * path.step, residual=unit * path.residual)
 
 
-def _turned(path: Path, preconditioner: Operator | None) -> Path:
+def _turned(path: Path, preconditioner: Product | None) -> Path:
     """Choose the next direction. If M proves not to be positive, start afresh without it."""
     downhill, usable = -path.residual, path.preconditioned
     if preconditioner is not None:

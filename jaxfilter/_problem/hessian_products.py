@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero, irregular, positive_or_one
-from jaxfilter._linalg.steihaug import Operator, truncated_cg
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxfilter._linalg.linear_map import Product, random_weights
+from jaxfilter._linalg.steihaug import truncated_cg
 from jaxfilter._problem.program import Program
 
 _PROBES = 8
@@ -25,10 +26,10 @@ class HessianProducts(NamedTuple):
     problem: Program
     x: Float[Array, " n"]
     exact: bool  # or else by differences of the gradient, which ignore bounds
-    preconditioner: Operator | None = None
+    preconditioner: Product | None = None
     measured: ArrayLike = False  # `terms` is zero until it is worth its products
 
-    def operator(self) -> Operator:
+    def operator(self) -> Product:
         """v ↦ Hv. Entries that are not finite are dropped."""
         objective, x = self.problem.objective, self.problem.off_bounds(self.x)
         gradient = jax.grad(lambda x: objective(x)[0])
@@ -50,14 +51,13 @@ class HessianProducts(NamedTuple):
         """|H| magnitudes, estimated from below by the responses to a few patterns of signs."""
 
         def estimate() -> Array:
-            product, weights = self.operator(), irregular(magnitudes) * magnitudes
-            bits = jax.random.bits(jax.random.key(0), magnitudes.shape, jnp.uint32)
+            product = self.operator()
 
             def probe(k: Array, largest: Array) -> Array:
-                flipped = (k > 0) & ((bits >> k) & 1 == 1)
-                return jnp.maximum(largest, jnp.abs(product(jnp.where(flipped, -weights, weights))))
+                weights = jnp.where(k == 0, 1, random_weights(magnitudes, k))
+                return jnp.maximum(largest, jnp.abs(product(weights * magnitudes)))
 
-            return lax.fori_loop(jnp.uint32(0), jnp.uint32(_PROBES), probe, zeros)
+            return lax.fori_loop(0, _PROBES, probe, zeros)
 
         zeros = jnp.zeros_like(magnitudes)
         return lax.cond(self.measured, estimate, lambda: zeros)
@@ -77,7 +77,7 @@ class HessianProducts(NamedTuple):
         product, rows = self.operator(), self.terms(jnp.ones_like(margin))
         shift = margin + epsilon(margin) ** (0.75 if self.exact else 0.5) * rows
         unit = 1 / jnp.sqrt(rows + shift)
-        start = jax.random.normal(jax.random.key(1), margin.shape, margin.dtype)
+        start = random_weights(margin)
 
         def shifted(v: Array) -> Array:
             return unit * (product(unit * v) + shift * (unit * v))

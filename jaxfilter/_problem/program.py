@@ -16,7 +16,10 @@ from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positiv
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
+from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._result import Result
+
+_MOST_DENSE = 1000  # unknowns, unless the user says otherwise
 
 
 class Point(NamedTuple):
@@ -69,10 +72,16 @@ class Program(eqx.Module):
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
     matrix_free: bool = eqx.field(static=True, default=False)  # in the test and the derivatives
+    preconditioner: Preconditioner | None = None  # for the derivatives
 
     @property
     def constraint_count(self) -> int:
         return sum(constraint.size for constraint in self.constraints)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether to do without matrices, if nobody has said."""
+        return not self.constraints and self.unknowns.size > _MOST_DENSE
 
     @property
     def bounds(self) -> Box:
@@ -94,6 +103,10 @@ class Program(eqx.Module):
     def excess(self, rows: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
         """How far each row is above (+) or below (−) its limits."""
         return rows - self.limits.project(rows)
+
+    def held(self, x: Float[Array, " n"], gradient: Float[Array, " n"]) -> Bool[Array, " n"]:
+        """The unknowns that are fixed, or that the gradient presses against a bound."""
+        return self.bounds.blocks(x, -gradient) if self.has_bounds else jnp.zeros(x.shape, bool)
 
     def prefers(self, first: Result, second: Result) -> Bool[Array, ""]:
         """The lower violation wins; between points that are all but feasible, the lower value."""

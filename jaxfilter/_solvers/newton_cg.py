@@ -4,7 +4,7 @@ It is the matrix-free path of `FilterSQP`. docs/filter-sqp.md states it, with th
 the paper.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxfilter._engine.protocol import Solver
 from jaxfilter._linalg.steihaug import truncated_cg
 from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.minimum_test import MinimumMonitor
+from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._result import RUNNING, Result, Status, count, first_status
 
@@ -59,7 +60,7 @@ class NewtonCG(Solver):
     exact_hessian: bool = eqx.field(static=True)
     initial_radius: float
     memory: int = eqx.field(static=True)
-    preconditioner: Any
+    preconditioner: Preconditioner | None
 
     @property
     def _handles(self) -> set[str]:
@@ -150,7 +151,7 @@ class NewtonCG(Solver):
         x, gradient, monitor = state.point.x, finite_or_zero(state.point.gradient), state.monitor
         hessian = self._hessian(problem, x)
         product, precondition = hessian.operator(), hessian.preconditioner
-        held = problem.has_bounds and problem.bounds.blocks(x, -gradient)
+        held = problem.held(x, gradient)
 
         def free(vector: Array) -> Array:
             return jnp.where(held, 0, vector)
@@ -179,7 +180,8 @@ class NewtonCG(Solver):
         return _Step(end, gradient + response, fall, path.nonconvex | monitor.at_saddle)
 
     def _hessian(self, problem: Program, x: Float[Array, " n"]) -> HessianProducts:
-        return HessianProducts(problem, x, self.exact_hessian, self.preconditioner)
+        precondition = None if self.preconditioner is None else self.preconditioner.at(x, x).apply
+        return HessianProducts(problem, x, self.exact_hessian, precondition)
 
 
 def _remaining(problem: Program, point: Point, monitor: MinimumMonitor) -> Float[Array, ""]:
@@ -190,5 +192,4 @@ def _remaining(problem: Program, point: Point, monitor: MinimumMonitor) -> Float
 
 def _multipliers(problem: Program, point: Point) -> Float[Array, " n"]:
     """A bound takes up whatever part of the gradient presses on it."""
-    held = problem.has_bounds and problem.bounds.blocks(point.x, -point.gradient)
-    return jnp.where(held, -point.gradient, 0)
+    return jnp.where(problem.held(point.x, point.gradient), -point.gradient, 0)
