@@ -10,7 +10,6 @@ from jaxfilter._acceptance.filter import Filter
 from jaxfilter._arrays import norm, positive_or_one
 
 _MOST_RISE = 2  # over the least norm so far
-_BLOCKS = 8
 
 
 def group_norms(residual: Float[Array, " n"], groups: tuple[int, ...]) -> Float[Array, " k"]:
@@ -19,15 +18,6 @@ def group_norms(residual: Float[Array, " n"], groups: tuple[int, ...]) -> Float[
     unit = positive_or_one(jnp.abs(residual).max())
     squares = jnp.zeros(labels.size, residual.dtype).at[members].add(jnp.square(residual / unit))
     return unit * jnp.sqrt(squares)
-
-
-def block_norms(residual: Float[Array, " n"]) -> Float[Array, " k"]:
-    """φ for a few runs of neighbouring residuals."""
-    if residual.size <= _BLOCKS:
-        return jnp.abs(residual)
-    unit = positive_or_one(jnp.abs(residual).max())
-    squares = jnp.pad(jnp.square(residual / unit), (0, -residual.size % _BLOCKS))
-    return unit * jnp.sqrt(squares.reshape(_BLOCKS, -1).sum(1))
 
 
 class GroupFilter(NamedTuple):

@@ -24,13 +24,11 @@ from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.constraints import Equality, flat_limits, given_limits, parse_constraints
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
-from jaxfilter._problem.program import Program
+from jaxfilter._problem.program import MOST_ROWS, Program
 from jaxfilter._solvers.filter_bfgs import FilterBFGS
 from jaxfilter._solvers.filter_interior_point import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp import FilterSQP
-from jaxfilter._solvers.newton_cg import NewtonCG
-
-_MOST_ROWS = 5000  # unknowns and constraints together
+from jaxfilter._solvers.matrix_free.newton_cg import NewtonCG
 
 
 class Multipliers(eqx.Module):
@@ -94,7 +92,7 @@ def minimize(
     for constraint in named.values():
         needs.add(f"{'equality' if isinstance(constraint, Equality) else 'inequality'} constraints")
     default = FilterSQP if needs <= FilterSQP()._handles else FilterInteriorPoint
-    if solver is None and limits and not named and Layout.of(x0).size > _MOST_ROWS:
+    if solver is None and limits and not named and Layout.of(x0).size > MOST_ROWS:
         solver = FilterSQP(matrix_free=True)
     options = Options.checked(
         default() if solver is None else solver, tol, max_steps, has_aux, throw
@@ -154,7 +152,7 @@ def _solve(
 def _suited_to(solver: Method, problem: Program) -> Program:
     """Say whether the stopping test and the derivatives may form matrices."""
     members = solver._members
-    dense = [m for m in members if isinstance(m, FilterSQP | FilterInteriorPoint)]
+    dense = any(isinstance(m, FilterSQP | FilterInteriorPoint) for m in members)
     if dense:
         _check_size(problem)
     newton = [m for m in members if isinstance(m, NewtonCG)]
@@ -191,12 +189,12 @@ def _check_scalar(objective: Function) -> None:
 
 def _check_size(problem: Program) -> None:
     n, m = problem.unknowns.size, problem.constraint_count
-    if n + m > _MOST_ROWS:
+    if not problem.can_be_dense:
         gigabytes = 12 * (n + m) ** 2 * problem.limits.lower.dtype.itemsize / 1e9
         remedy = "Split it into a batch of smaller problems, or use a sparse solver such as IPOPT."
         if not problem.constraints:
             remedy = "Use `solver=jf.FilterSQP(matrix_free=True)`, or leave `solver` out."
         raise ValueError(
-            f"The problem has {n} unknowns and {m} constraints, and the limit is {_MOST_ROWS} in "
+            f"The problem has {n} unknowns and {m} constraints, and the limit is {MOST_ROWS} in "
             f"all: the solver's dense matrices would need about {gigabytes:.1f} GB. {remedy}"
         )

@@ -19,7 +19,8 @@ from jaxfilter._problem.layout import Layout
 from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._result import Result
 
-_MOST_DENSE = 1000  # unknowns, unless the user says otherwise
+MOST_ROWS = 5000  # unknowns and constraints together, for a solver that factorises
+_LARGE = 1000  # unknowns, beyond which a factorisation at every step is slow
 
 
 class Point(NamedTuple):
@@ -81,7 +82,11 @@ class Program(eqx.Module):
     @property
     def is_large(self) -> bool:
         """Whether to do without matrices, if nobody has said."""
-        return not self.constraints and self.unknowns.size > _MOST_DENSE
+        return not self.constraints and self.unknowns.size > _LARGE
+
+    @property
+    def can_be_dense(self) -> bool:
+        return self.unknowns.size + self.constraint_count <= MOST_ROWS
 
     @property
     def bounds(self) -> Box:

@@ -41,6 +41,16 @@ def require_dense(problem: Equations, solver: str) -> None:
         )
 
 
+def require_square_matrix(x: jax.Array, solver: str, remedy: str) -> None:
+    """Refuse a solver that would keep an n × n matrix other than the Jacobian."""
+    if (needed := _COPIES * x.size**2 * x.dtype.itemsize) > _memory():
+        raise ValueError(
+            f"{solver} would keep a {x.size:,} × {x.size:,} matrix and need at least "
+            f"{needed / 2**30:,.0f} GiB of memory, but there are {_memory() / 2**30:,.0f} GiB. "
+            + remedy
+        )
+
+
 def _dense_bytes(problem: Equations, columns: int | None = None) -> int:
     m, n = problem.residual.size, problem.unknowns.size
     return _COPIES * max(m, n) * (columns or n) * problem.unknowns.widest_dtype.itemsize

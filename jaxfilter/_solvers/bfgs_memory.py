@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxfilter._checks import check_count
 from jaxfilter._linalg.inverse_bfgs import InverseBFGS
 from jaxfilter._linalg.limited_bfgs import LimitedBFGS
+from jaxfilter._problem.size import require_square_matrix
 
 _PAIRS = 10
 _MOST_DENSE = 2000  # unknowns, unless the user says otherwise
@@ -36,4 +37,5 @@ def first_inverse(limited_memory: int | None, x0: Float[Array, " n"], is_guess: 
     """H = I."""
     if pairs := pairs_kept(limited_memory, x0.size):
         return LimitedBFGS.identity(x0, pairs, is_guess)
+    require_square_matrix(x0, "BFGS", "Set `limited_memory=True`, or leave it out.")
     return InverseBFGS.identity(x0, 1, is_guess)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._acceptance.group_filter import GroupFilter, block_norms, group_norms
+from jaxfilter._acceptance.group_filter import GroupFilter, group_norms
+from jaxfilter._acceptance.residual_filter import measures
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._checks import check_flag, check_real
 from jaxfilter._engine.protocol import Solver
@@ -73,7 +74,7 @@ class FilterBFGS(Solver):
     Attributes:
         groups: An integer label for each equation, in the order of the flattened residual or
             gradient. The filter judges the norm of each group (I_j). By default each equation is a
-            group of its own; with limited memory there are eight runs of neighbours.
+            group of its own; with limited memory there are four runs of neighbours.
         margin: The improvement that the filter asks for, relative to ‖g‖, in (0, 1) (γ).
         use_filter: Whether the filter may accept a point that the line search refuses.
         limited_memory: How many past steps model the matrix, in place of its n² entries. True is
@@ -194,7 +195,7 @@ class FilterBFGS(Solver):
         if self.groups is not None:
             return group_norms(residual, self.groups)
         is_limited = pairs_kept(self.limited_memory, residual.size)
-        return block_norms(residual) if is_limited else jnp.abs(residual)
+        return measures(residual, norm(residual)) if is_limited else jnp.abs(residual)
 
 
 def _backtrack(slope: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, ""]:

@@ -4,7 +4,6 @@ Each step is a normal part, towards the constraints, and a tangential part, down
 docs/filter-sqp.md states the method, with the departures from the paper.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,8 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._acceptance.nonmonotone import Memory
 from jaxfilter._acceptance.probes import probe_step
 from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, select
-from jaxfilter._checks import check_count, check_flag, check_matrix_free, check_real
-from jaxfilter._engine.protocol import Solver
+from jaxfilter._checks import check_count, check_flag, check_real
+from jaxfilter._engine.chain import Chain
+from jaxfilter._engine.protocol import Method
 from jaxfilter._linalg.subspaces import Subspaces
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.minimum_test import MinimumMonitor, is_rounding
@@ -25,7 +25,8 @@ from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.leap import MOST_RESTARTS, leap
-from jaxfilter._solvers.newton_cg import NewtonCG
+from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
+from jaxfilter._solvers.matrix_free.newton_cg import NewtonCG
 from jaxfilter._solvers.restoration import Restoration
 from jaxfilter._solvers.sqp_model import Model, damped_bfgs
 
@@ -66,7 +67,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class FilterSQP(Solver):
+class FilterSQP(TwoFormSolver):
     """Trust-region SQP for equality constraints, judged by a nonmonotone filter.
 
     Jin (2013). The constraints may be redundant or outnumber the unknowns. With none, this is a
@@ -78,17 +79,14 @@ class FilterSQP(Solver):
         initial_radius: The first trust radius (Δ0), in units of max(1, ‖x0‖∞).
         memory: How many past iterates a trial is compared with (M). 1 is the monotone method.
         matrix_free: Whether to take truncated Newton steps from products with the Hessian, and
-            form no matrix. That allows bounds, but no constraints. By default it is chosen for
-            large problems, or if there is a preconditioner.
-        preconditioner: `preconditioner(v, x, *args)` approximates the inverse Hessian at x times
-            v, where v is like x. It must be linear, symmetric and positive definite.
+            form no matrix. That allows bounds, but no constraints. `None` chooses by size.
+        preconditioner: A function `preconditioner(v, x, *args)` that approximates H(x)⁻¹ v. It must
+            be linear in v, symmetric and positive definite. It implies `matrix_free`.
     """
 
     exact_hessian: bool = eqx.field(default=True, static=True, kw_only=True)
     initial_radius: float = eqx.field(default=1.0, kw_only=True)
     memory: int = eqx.field(default=3, static=True, kw_only=True)
-    matrix_free: bool | None = eqx.field(default=None, static=True, kw_only=True)
-    preconditioner: Callable | None = eqx.field(default=None, kw_only=True)
 
     _default_max_steps = 500
 
@@ -96,31 +94,38 @@ class FilterSQP(Solver):
         check_flag("exact_hessian", self.exact_hessian)
         check_real("initial_radius", self.initial_radius)
         check_count("memory", self.memory, 1)
-        check_matrix_free(self.matrix_free, self.preconditioner)
 
     @property
     def _handles(self) -> set[str]:
         # Differences of the gradient would step outside the bounds.
-        bounds = {"bounds"} if self._avoids_matrices and self.exact_hessian else set()
+        bounds = {"bounds"} if self._is_forced and self.exact_hessian else set()
         return {"minimize", "equality constraints"} | bounds
 
     @property
-    def _avoids_matrices(self) -> bool | None:
-        """None leaves it to the size of the problem."""
-        return True if self.preconditioner is not None else self.matrix_free
+    def _is_forced(self) -> bool:
+        return bool(self.matrix_free) or self.preconditioner is not None
 
-    def _specialised(self, problem: Program, unknowns: Unknowns, args: tuple) -> Solver:
-        if self._avoids_matrices and problem.constraints:
+    def _without_matrix(self, preconditioner: Preconditioner | None) -> NewtonCG:
+        return NewtonCG(preconditioner, self.exact_hessian, self.initial_radius, self.memory)
+
+    def _specialised(  # type: ignore[override]
+        self, problem: Program, unknowns: Unknowns, args: tuple
+    ) -> Method:
+        if not self._is_forced:
+            if self.matrix_free is not None or not problem.is_large:
+                return self
+            solver = self._without_matrix(None)
+            return Chain(solver, self) if problem.can_be_dense else solver
+        if problem.constraints:
             raise ValueError(
                 "FilterSQP needs matrices to handle constraints. Leave out `matrix_free` and "
                 "`preconditioner`."
             )
-        if not (problem.is_large if self._avoids_matrices is None else self._avoids_matrices):
-            return self
-        traced = None
-        if self.preconditioner is not None:
-            traced = Preconditioner.trace(self.preconditioner, unknowns, unknowns.layout, args)
-        return NewtonCG(self.exact_hessian, self.initial_radius, self.memory, traced)
+        if self.preconditioner is None:
+            return self._without_matrix(None)
+        return self._without_matrix(
+            Preconditioner.trace(self.preconditioner, unknowns, unknowns.layout, args)
+        )
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> _State:
         point, zeros = Point.unevaluated(problem, x0), jnp.zeros_like(x0)

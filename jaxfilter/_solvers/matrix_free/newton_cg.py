@@ -12,20 +12,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._acceptance.filter import Filter
-from jaxfilter._acceptance.group_filter import block_norms
 from jaxfilter._acceptance.nonmonotone import Memory
+from jaxfilter._acceptance.residual_filter import LEAST_RATIO, corner, empty_filter, measures
 from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, select
-from jaxfilter._engine.protocol import Solver
 from jaxfilter._linalg.steihaug import truncated_cg
 from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.minimum_test import MinimumMonitor
-from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 
-_FILTER_SLOTS = 8
-_MARGIN = 0.001  # γ
-_SUFFICIENT, _VERY_GOOD = 0.01, 0.75  # η1, η2
+_VERY_GOOD = 0.75  # η2
 _SHRINK, _GROW = 0.25, 2
 _REACH = 1000  # of a step that need not stay in the region, in radii
 _LOOSEST = 0.1  # forcing term
@@ -54,24 +51,19 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class NewtonCG(Solver):
+class NewtonCG(MatrixFreeSolver):
     """What `FilterSQP` becomes without matrices. The fields are its own."""
 
     exact_hessian: bool = eqx.field(static=True)
     initial_radius: float
     memory: int = eqx.field(static=True)
-    preconditioner: Preconditioner | None
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"minimize", "bounds"}
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> _State:
         x0 = problem.bounds.project(x0)
         return _State(
             monitor=MinimumMonitor.start(problem, x0),
             point=Point.unevaluated(problem, x0),
-            filter=Filter.empty(_FILTER_SLOTS, block_norms(x0).size, x0.dtype),
+            filter=empty_filter(x0),
             memory=Memory.filled(self.memory, jnp.full(1, -jnp.inf, x0.dtype)),
             radius=self.initial_radius * jnp.abs(x0).max(initial=1) * x0.size**0.5,
             forcing=jnp.full((), _LOOSEST, x0.dtype),
@@ -88,18 +80,19 @@ class NewtonCG(Solver):
         length, rise = norm(step.x - old.x), old.rise_to(trial)
         ratio = jnp.where(trial.is_finite & (step.fall > 0), -rise / step.fall, -jnp.inf)
         multipliers = _multipliers(problem, trial)
-        phi = block_norms(trial.gradient + multipliers)
+        slopes = trial.gradient + multipliers
 
         # The filter may overrule the ratio, but only where the model is convex.
-        trusted = ratio >= _SUFFICIENT
+        trusted = ratio >= LEAST_RATIO
         filtered = ~trusted & ~step.nonconvex & trial.is_finite & (step.fall > 0)
-        filtered &= state.filter.accepts(phi) & (trial.objective < state.memory.values.max())
+        filtered &= state.filter.accepts(measures(slopes, norm(slopes)))
+        filtered &= trial.objective < state.memory.values.max()
         moved = first | trusted | filtered
-        filter_ = state.filter.add(phi - _MARGIN * norm(phi), when=filtered)
+        filter_ = state.filter.add(corner(slopes, norm(slopes)), when=filtered)
         forget = first | trusted & step.nonconvex
         memory = Memory.filled(self.memory, trial.objective[None])
         memory = select(forget, memory, state.memory.push(trial.objective[None]))
-        filter_ = Filter(jnp.where(forget, jnp.inf, filter_.corners))
+        filter_ = select(forget, empty_filter(slopes), filter_)
 
         # A poor step outside the region says nothing of its radius.
         radius = jnp.maximum(state.radius, jnp.where(ratio >= _VERY_GOOD, _GROW * length, 0))

@@ -1,0 +1,207 @@
+"""`minimize` without matrices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxfilter as jf
+from benchmarks.problems import symmetric
+from jaxfilter._linalg.steihaug import truncated_cg
+
+N = 200
+FREE = jf.FilterSQP(matrix_free=True)
+LAPLACIAN = 2 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)
+LOWEST = np.linalg.eigvalsh(LAPLACIAN)[0]
+
+
+def string(u):
+    return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) / 2
+
+
+def loaded_string(u):
+    return string(u) - u.sum() / N**2
+
+
+OBJECTIVES = {
+    "rosenbrock": symmetric.rosenbrock,
+    "barrier": lambda x: jnp.sum(x - jnp.log(x)),
+    "wells": symmetric.double_wells,
+    "string": loaded_string,
+    # One eigenvalue at zero is negative, and 1e-5 of the largest.
+    "buckling": lambda u: string(u) + float(LOWEST) * jnp.sum(u**4 / 4 - 0.6 * u**2),
+    "sphere": lambda x: (x @ x - 1) ** 2,
+    "unbounded": lambda x: x[1:] @ x[1:] - x[0] ** 2,
+    "pinned maximum": lambda x: (x != 0).any() - jnp.tanh(x @ x) / 2,
+}
+
+
+def any_objective(x, index, unit, offset):
+    return offset + unit * jax.lax.switch(index, list(OBJECTIVES.values()), x)
+
+
+def minimize(name, start, unit=1.0, offset=0.0):
+    """The cases share one compiled program."""
+    args = jnp.int32(list(OBJECTIVES).index(name)), unit, offset
+    return jf.minimize(any_objective, np.resize(np.array(start, float), N), args, solver=FREE)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("rosenbrock", [-1.2, 1]),
+        ("rosenbrock", [-1.2, 1], 1e-12),
+        ("rosenbrock", [-1.2, 1, 3, 0], 1.0, 1e6),
+        ("barrier", [50, 0.01]),
+        ("wells", 0),
+        ("wells", np.arange(N) != 7),
+    ],
+)
+def test_known_minima(case):
+    sol = minimize(*case)
+    assert sol.success
+    assert_allclose(np.abs(sol.x), 1, atol=1e-6)
+
+
+def test_an_ill_conditioned_quadratic_takes_few_steps():
+    sol = minimize("string", 0)
+    assert sol.success
+    assert sol.stats.steps <= 4
+    assert_allclose(sol.x, np.linalg.solve(LAPLACIAN, np.ones(N)) / N**2, rtol=1e-6)
+
+
+def test_a_faint_saddle_is_left_and_a_ring_of_minima_is_not():
+    sol = minimize("buckling", 0)
+    assert sol.success
+    hessian = LAPLACIAN + LOWEST * np.diag(3 * np.square(sol.x) - 1.2)
+    assert np.linalg.eigvalsh(hessian)[0] > 0
+    sol = minimize("sphere", [1, 2])
+    assert sol.success
+    assert_allclose(sol.x @ sol.x, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "status"),
+    [
+        ("unbounded", 0, jf.Status.DIVERGED),
+        ("pinned maximum", 0, jf.Status.NOT_A_MINIMUM),
+        ("barrier", -1, jf.Status.NONFINITE),
+    ],
+)
+def test_it_says_why_it_failed(name, start, status):
+    assert minimize(name, start).status == status
+
+
+def test_the_default_needs_only_vectors_for_a_large_problem():
+    x0 = np.resize([-1.2, 1], 100_000)
+    solve = jax.jit(lambda x0: jf.minimize(symmetric.rosenbrock, x0)).lower(x0).compile()
+    assert solve.memory_analysis().temp_size_in_bytes < 60 * x0.nbytes
+    assert_allclose(solve(x0).x, 1, atol=1e-6)
+
+
+def test_a_float32_batch_by_differences():
+    def f(x, centre):
+        return symmetric.double_wells(x["u"] - centre)
+
+    def solve(centre):
+        solver = jf.FilterSQP(matrix_free=True, exact_hessian=False)
+        return jf.minimize(f, {"u": np.zeros((4, 5), np.float32)}, centre, solver=solver)
+
+    centres = np.float32([0, 0.3, 40])
+    sol = jax.vmap(solve)(centres)
+    assert sol.success.all()
+    assert sol.x["u"].dtype == np.float32
+    assert_allclose(np.abs(sol.x["u"] - centres[:, None, None]), 1, atol=1e-4)
+
+
+def test_bounds_with_their_multipliers_and_derivatives():
+    def solve(ceiling):
+        sol = jf.minimize(loaded_string, np.zeros(N), bounds=(None, ceiling), solver=FREE)
+        return sol.x, sol.multipliers.upper
+
+    def exact(ceiling):
+        root = np.linalg.cholesky(LAPLACIAN).T
+        load = np.ones(N) / N**2
+        target = root @ np.full(N, ceiling) - np.linalg.solve(root.T, load)
+        u = ceiling - scipy.optimize.nnls(root, target)[0]
+        return np.stack([u, load - LAPLACIAN @ u])
+
+    found, slopes = jax.jit(lambda c: jax.jvp(solve, (c,), (1.0,)))(0.1)
+    assert_allclose(found, exact(0.1), atol=1e-9)
+    assert_allclose(slopes, (exact(0.1 + 1e-7) - exact(0.1 - 1e-7)) / 2e-7, atol=1e-5)
+
+
+def test_a_bound_that_does_not_press_is_left_only_inwards():
+    def solve(sign):
+        def f(x):
+            return sign * (x[::2] @ x[1::2]) + jnp.sum(x**4) / 4
+
+        return jf.minimize(f, np.zeros(6), bounds=(0, None), solver=FREE)
+
+    solve = jax.jit(solve)
+    for sign, minimum in [(1.0, 0), (-1.0, 1)]:
+        assert solve(sign).success
+        assert_allclose(solve(sign).x, minimum, atol=1e-6)
+
+
+def test_derivatives_in_both_modes_and_nan_without_a_unique_minimum():
+    rng = np.random.default_rng(0)
+    features, labels = rng.normal(size=(20, 30)), rng.choice([-1.0, 1], 20)
+
+    def loss(w, ridge, total):
+        fit = jnp.logaddexp(0, -labels * (features @ w)).sum() + ridge * (w @ w)
+        return jnp.where(ridge > 0, fit, (w.sum() - total) ** 2)
+
+    def first_weight(p):
+        return jf.minimize(loss, np.zeros(30), (p[0], p[1]), solver=FREE).x[0]
+
+    @jax.jit
+    def with_slopes(p):
+        weight, push = jax.linearize(first_weight, p)
+        return weight, push(np.array([1.0, 1])), jax.linear_transpose(push, p)(1.0)[0].sum()
+
+    ahead, behind = (with_slopes(np.array([0.1 + h, 1]))[0] for h in (1e-4, -1e-4))
+    assert_allclose(with_slopes(np.array([0.1, 1]))[1:], (ahead - behind) / 2e-4, rtol=1e-4)
+    assert np.isnan(with_slopes(np.array([0.0, 1]))[1:]).all()
+
+
+def test_a_preconditioner_solves_what_plain_cg_cannot_and_a_bad_one_is_dropped():
+    weights = np.logspace(0, 14, 3000)
+
+    def solve(power, sign):
+        solver = jf.FilterSQP(preconditioner=lambda v, x: sign * v / weights**power)
+        return jf.minimize(
+            lambda x: weights @ (x - 1) ** 2, 0 * weights, solver=solver, max_steps=3
+        )
+
+    solve = jax.jit(solve)
+    assert_allclose(solve(1.0, 1.0).x, 1)
+    assert solve(1.0, 1.0).success
+    plain, bad = solve(0.0, 1.0), solve(1.0, -1.0)
+    assert plain.status == jf.Status.MAX_STEPS
+    assert_allclose(bad.fun, plain.fun)
+
+
+def test_steihaug_stops_at_the_edge_or_at_the_newton_step():
+    curvatures, g = jnp.array([1.0, 4, 9]), jnp.array([3.0, -4, 9])
+    assert_allclose(truncated_cg(curvatures.__mul__, g, None, 1e-10).step, [-3, 1, -1])
+    assert_allclose(np.linalg.norm(truncated_cg(curvatures.__mul__, g, None, 0, 1, 2).step), 2)
+    path = truncated_cg((curvatures - 2).__mul__, g, None, 0, radius=50)
+    assert path.nonconvex
+    assert_allclose(np.linalg.norm(path.step), 50)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"solver": jf.FilterSQP(matrix_free=False)}, r"6000 unknowns.*3\.5 GB.*matrix_free=True"),
+        ({"solver": FREE, "constraints": jf.Equality(jnp.sum)}, "needs matrices"),
+        ({"solver": jf.FilterSQP(preconditioner=lambda v, x: v[1:])}, r"real\[5999\]"),
+        ({"solver": jf.FilterSQP(matrix_free=True, exact_hessian=False), "bounds": (0, 1)}, "bou"),
+    ],
+)
+def test_mistakes_are_named(options, words):
+    with pytest.raises(ValueError, match=words):
+        jf.minimize(string, np.zeros(6000), **options)
