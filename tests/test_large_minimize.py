@@ -187,7 +187,7 @@ def test_a_preconditioner_solves_what_plain_cg_cannot_and_a_bad_one_is_dropped()
 def test_steihaug_stops_at_the_edge_or_at_the_newton_step():
     curvatures, g = jnp.array([1.0, 4, 9]), jnp.array([3.0, -4, 9])
     assert_allclose(truncated_cg(curvatures.__mul__, g, None, 1e-10).step, [-3, 1, -1])
-    assert_allclose(np.linalg.norm(truncated_cg(curvatures.__mul__, g, None, 0, 1, 2).step), 2)
+    assert_allclose(np.linalg.norm(truncated_cg(curvatures.__mul__, g, None, 0, radius=2).step), 2)
     path = truncated_cg((curvatures - 2).__mul__, g, None, 0, radius=50)
     assert path.nonconvex
     assert_allclose(np.linalg.norm(path.step), 50)

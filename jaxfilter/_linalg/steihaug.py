@@ -33,13 +33,12 @@ def truncated_cg(
     gradient: Float[Array, " n"],
     preconditioner: Product | None,
     forcing: ArrayLike,
-    radius: ArrayLike = 1.0,
-    reach: ArrayLike = jnp.inf,
+    radius: ArrayLike = jnp.inf,
 ) -> Path:
-    """Reduce q until ‖∇q‖ ≤ forcing · ‖g‖, or ‖s‖ = reach. A zero g costs no product.
+    """Reduce q until ‖∇q‖ ≤ forcing · ‖g‖, or ‖s‖ = radius. A zero g costs no product.
 
-    A direction without positive curvature ends the path, and is followed as far as ‖s‖ = radius.
-    Lengths are Euclidean, whatever the preconditioner.
+    A direction without positive curvature is followed to the edge. Lengths are Euclidean, whatever
+    the preconditioner.
     """
     unit = positive_or_one(norm(gradient))  # so that the inner products cannot overflow
     most = min(10 * gradient.size, _MOST_PRODUCTS)
@@ -53,7 +52,7 @@ def truncated_cg(
         response = hessian(path.direction)
         curvature = path.direction @ response
         nonconvex = ~(curvature > 0)
-        room = _room(path.step, path.direction, jnp.where(nonconvex, radius, reach) / unit)
+        room = _room(path.step, path.direction, radius / unit)
         cut = nonconvex | (path.weight / curvature >= room)
         length = jnp.where(cut, room, path.weight / curvature)
         return path._replace(
@@ -85,7 +84,7 @@ def _turned(path: Path, preconditioner: Product | None) -> Path:
 
 
 def _room(step: Array, direction: Array, radius: Array) -> Float[Array, ""]:
-    """The multiple of `direction` that takes `step` to the edge; zero if it is past it."""
+    """The multiple of `direction` that takes `step` to the edge."""
     inside, length = step / radius, jnp.sqrt(direction @ direction)
-    along, slack = inside @ direction / length, 1 - inside @ inside
-    return jnp.where(slack > 0, (jnp.sqrt(along * along + slack) - along) * radius / length, 0)
+    along, slack = inside @ direction / length, jnp.maximum(1 - inside @ inside, 0)
+    return (jnp.sqrt(along * along + slack) - along) * radius / length

@@ -24,7 +24,6 @@ from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 
 _VERY_GOOD = 0.75  # η2
 _SHRINK, _GROW = 0.25, 2
-_REACH = 1000  # of a step that need not stay in the region, in radii
 _LOOSEST = 0.1  # forcing term
 _MOST_REJECTIONS = 40
 
@@ -43,7 +42,6 @@ class _State(NamedTuple):
     memory: Memory  # of f
     radius: Float[Array, ""]
     forcing: Float[Array, ""]
-    restricted: Bool[Array, ""]  # the next step must stay in the region
     rejections: Int[Array, ""]  # since the last real move
 
     @property
@@ -67,7 +65,6 @@ class NewtonCG(MatrixFreeSolver):
             memory=Memory.filled(self.memory, jnp.full(1, -jnp.inf, x0.dtype)),
             radius=self.initial_radius * jnp.abs(x0).max(initial=1) * x0.size**0.5,
             forcing=jnp.full((), _LOOSEST, x0.dtype),
-            restricted=jnp.array(True),
             rejections=jnp.int32(0),
         )
 
@@ -94,10 +91,8 @@ class NewtonCG(MatrixFreeSolver):
         memory = select(forget, memory, state.memory.push(trial.objective[None]))
         filter_ = select(forget, empty_filter(slopes), filter_)
 
-        # A poor step outside the region says nothing of its radius.
         radius = jnp.maximum(state.radius, jnp.where(ratio >= _VERY_GOOD, _GROW * length, 0))
-        shrinks = ~trusted & ~first & (state.restricted | (length <= 1.001 * radius))
-        radius = jnp.where(shrinks, _SHRINK * jnp.minimum(radius, length), radius)
+        radius = jnp.where(trusted | first, radius, _SHRINK * jnp.fmin(radius, length))
 
         # Solve the next model about as accurately as this one foretold the gradient.
         error = jnp.where(multipliers == 0, trial.gradient - step.gradient, 0)
@@ -135,7 +130,6 @@ class NewtonCG(MatrixFreeSolver):
             memory=select(moved, memory, state.memory),
             radius=radius,
             forcing=jnp.where(moved & ~first, forcing, state.forcing),
-            restricted=first | ~trusted,
             rejections=rejections,
         )
 
@@ -158,7 +152,6 @@ class NewtonCG(MatrixFreeSolver):
             precondition and (lambda v: free(precondition(v))),
             forcing=jnp.minimum(jnp.maximum(state.forcing, enough), _LOOSEST),
             radius=state.radius,
-            reach=jnp.where(state.restricted, 1, _REACH) * state.radius,
         )
         escape = monitor.descent * (state.radius / positive_or_one(norm(monitor.descent)))
         if not problem.has_bounds:
