@@ -133,17 +133,23 @@ def test_bounds_with_their_multipliers_and_derivatives():
     assert_allclose(slopes, (exact(0.1 + 1e-7) - exact(0.1 - 1e-7)) / 2e-7, atol=1e-5)
 
 
-def test_a_bound_that_does_not_press_is_left_only_inwards():
-    def solve(sign):
-        def f(x):
-            return sign * (x[::2] @ x[1::2]) + jnp.sum(x**4) / 4
+TILTS = np.linspace(-4, 3, 6000)
 
-        return jf.minimize(f, np.zeros(6), bounds=(0, None), solver=FREE)
 
-    solve = jax.jit(solve)
-    for sign, minimum in [(1.0, 0), (-1.0, 1)]:
-        assert solve(sign).success
-        assert_allclose(solve(sign).x, minimum, atol=1e-6)
+def in_orthant(x, sign):
+    coupled = sign * (x[::2] @ x[1::2]) + jnp.sum(x**4) / 4
+    return jax.lax.cond(sign == 0, lambda: x @ (jnp.log(x + 1e-300) - TILTS), lambda: coupled)
+
+
+@pytest.mark.parametrize(
+    ("sign", "start", "minimum"),
+    [(1.0, 0.0, 0), (-1.0, 0.0, 1), (0.0, 3.0, np.exp(TILTS - 1))],
+    ids=["curves down only outwards", "saddle in a corner", "infinite slope at the bound"],
+)
+def test_the_default_for_a_large_problem_with_bounds(sign, start, minimum):
+    sol = jf.minimize(in_orthant, np.full(TILTS.size, start), sign, bounds=(0, None))
+    assert sol.success
+    assert_allclose(sol.x, minimum, atol=1e-6)
 
 
 def test_derivatives_in_both_modes_and_nan_without_a_unique_minimum():

@@ -19,13 +19,14 @@ from jaxfilter._linalg.steihaug import truncated_cg
 from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.minimum_test import MinimumMonitor
 from jaxfilter._problem.program import Point, Program
-from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._result import RUNNING, Result, Stats, Status, count, first_status
 from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 
 _VERY_GOOD = 0.75  # η2
 _SHRINK, _GROW = 0.25, 2
 _LOOSEST = 0.1  # forcing term
 _MOST_REJECTIONS = 40
+_SHY = 0.9  # of the way to a bound
 
 
 class _Step(NamedTuple):
@@ -42,6 +43,7 @@ class _State(NamedTuple):
     memory: Memory  # of f
     radius: Float[Array, ""]
     forcing: Float[Array, ""]
+    shy: Bool[Array, " n"] | None  # unknowns that must stop short of their bounds in this step
     rejections: Int[Array, ""]  # since the last real move
 
     @property
@@ -65,6 +67,7 @@ class NewtonCG(MatrixFreeSolver):
             memory=Memory.filled(self.memory, jnp.full(1, -jnp.inf, x0.dtype)),
             radius=self.initial_radius * jnp.abs(x0).max(initial=1) * x0.size**0.5,
             forcing=jnp.full((), _LOOSEST, x0.dtype),
+            shy=jnp.zeros(x0.shape, bool) if problem.has_bounds else None,
             rejections=jnp.int32(0),
         )
 
@@ -75,13 +78,15 @@ class NewtonCG(MatrixFreeSolver):
         step = self._propose(problem, state)
         trial = problem.evaluate(step.x)
         length, rise = norm(step.x - old.x), old.rise_to(trial)
-        ratio = jnp.where(trial.is_finite & (step.fall > 0), -rise / step.fall, -jnp.inf)
-        multipliers = _multipliers(problem, trial)
-        slopes = trial.gradient + multipliers
+        walled = _met_wall(problem, old, step, trial)
+        retry = walled.any()
+        usable = trial.is_finite & (step.fall > 0) & ~retry
+        ratio = jnp.where(usable, -rise / step.fall, -jnp.inf)
+        slopes = _free_slopes(problem, trial)
 
         # The filter may overrule the ratio, but only where the model is convex.
         trusted = ratio >= LEAST_RATIO
-        filtered = ~trusted & ~step.nonconvex & trial.is_finite & (step.fall > 0)
+        filtered = usable & ~trusted & ~step.nonconvex
         filtered &= state.filter.accepts(measures(slopes, norm(slopes)))
         filtered &= trial.objective < state.memory.values.max()
         moved = first | trusted | filtered
@@ -92,12 +97,7 @@ class NewtonCG(MatrixFreeSolver):
         filter_ = select(forget, empty_filter(slopes), filter_)
 
         radius = jnp.maximum(state.radius, jnp.where(ratio >= _VERY_GOOD, _GROW * length, 0))
-        radius = jnp.where(trusted | first, radius, _SHRINK * jnp.fmin(radius, length))
-
-        # Solve the next model about as accurately as this one foretold the gradient.
-        error = jnp.where(multipliers == 0, trial.gradient - step.gradient, 0)
-        forcing = norm(error) / norm(old.gradient + _multipliers(problem, old))
-        forcing = jnp.fmin(jnp.maximum(forcing, epsilon(length) ** 0.5), _LOOSEST)
+        radius = jnp.where(trusted | first | retry, radius, _SHRINK * jnp.fmin(radius, length))
 
         # A step that is lost in rounding counts as many rejections.
         is_idle = (jnp.abs(step.x - old.x) <= 4 * epsilon(length) * jnp.abs(old.x)).all() & ~first
@@ -109,18 +109,12 @@ class NewtonCG(MatrixFreeSolver):
             (True, Status.STALLED),
         )
         stats = count(state.result.stats, steps=moved & ~first, fn_evals=1, jac_evals=1)
-        # On a fine grid a gradient is small long before x is right, so wait until it has fallen.
         is_short = length <= epsilon(length) ** 0.5 * norm(old.x)
-        settled = ~first & (
-            is_short | (jnp.abs(rise) <= 16 * epsilon(rise) * jnp.abs(old.objective))
-        )
-        postpone = ~settled & (_remaining(problem, point, state.monitor) > problem.tolerance)
-        hessian = self._hessian(problem, point.x)._replace(measured=settled)
+        is_faint = jnp.abs(rise) <= 16 * epsilon(rise) * jnp.abs(old.objective)
+        settled = ~first & (is_short | is_faint)
         monitor = lax.cond(
             moved | (failure != RUNNING),
-            lambda: state.monitor.observe(
-                problem, point, _multipliers(problem, point), hessian, stats, failure, postpone
-            ),
+            lambda: self._observe(problem, state.monitor, point, settled, stats, failure),
             lambda: state.monitor.waiting(stats),
         )
         return _State(
@@ -129,7 +123,8 @@ class NewtonCG(MatrixFreeSolver):
             filter=filter_,
             memory=select(moved, memory, state.memory),
             radius=radius,
-            forcing=jnp.where(moved & ~first, forcing, state.forcing),
+            forcing=jnp.where(moved & ~first, _forcing(problem, old, step, trial), state.forcing),
+            shy=None if state.shy is None else (state.shy | walled) & ~moved,
             rejections=rejections,
         )
 
@@ -143,9 +138,9 @@ class NewtonCG(MatrixFreeSolver):
         def free(vector: Array) -> Array:
             return jnp.where(held, 0, vector)
 
-        # Do not solve far beyond what the stopping test will ask.
+        # Do not solve far beyond what the stopping test will ask, or what rounding allows.
         remaining = jnp.fmax(monitor.result.optimality, _remaining(problem, state.point, monitor))
-        enough = finite_or_zero(0.01 * problem.tolerance / remaining)
+        enough = jnp.fmax(0.01 * problem.tolerance / remaining, epsilon(x) ** 0.5)
         path = truncated_cg(
             lambda v: free(product(v)),
             jnp.where(monitor.at_saddle | ~monitor.result.running, 0, free(gradient)),
@@ -157,6 +152,8 @@ class NewtonCG(MatrixFreeSolver):
         if not problem.has_bounds:
             escape *= jnp.where(gradient @ escape > 0, -1, 1)
         end = problem.bounds.project(x + jnp.where(monitor.at_saddle, escape, path.step))
+        if state.shy is not None:
+            end = jnp.where(state.shy & problem.bounds.touches(end), x + _SHY * (end - x), end)
         response = lax.cond(
             monitor.at_saddle | problem.has_bounds,
             lambda: product(end - x),
@@ -165,17 +162,52 @@ class NewtonCG(MatrixFreeSolver):
         fall = -(gradient + response / 2) @ (end - x)
         return _Step(end, gradient + response, fall, path.nonconvex | monitor.at_saddle)
 
+    def _observe(
+        self,
+        problem: Program,
+        monitor: MinimumMonitor,
+        point: Point,
+        settled: Bool[Array, ""],
+        stats: Stats,
+        failure: Int[Array, ""],
+    ) -> MinimumMonitor:
+        """On a fine grid a gradient is small long before x is right, so wait for it to fall."""
+        postpone = ~settled & (_remaining(problem, point, monitor) > problem.tolerance)
+        multipliers = jnp.where(problem.held(point.x, point.gradient), -point.gradient, 0)
+        hessian = self._hessian(problem, point.x)._replace(measured=settled)
+        return monitor.observe(problem, point, multipliers, hessian, stats, failure, postpone)
+
     def _hessian(self, problem: Program, x: Float[Array, " n"]) -> HessianProducts:
         precondition = None if self.preconditioner is None else self.preconditioner.at(x, x).apply
         return HessianProducts(problem, x, self.exact_hessian, precondition)
 
 
+def _met_wall(problem: Program, old: Point, step: _Step, new: Point) -> Bool[Array, " n"]:
+    """The unknowns that landed on a bound which repels them far harder than the model foretold.
+
+    From such a bound, like the zero of x log x, Newton's method would only crawl back.
+    """
+    if not problem.has_bounds:
+        return jnp.zeros(old.x.shape, bool)
+    landed = problem.bounds.touches(new.x) & (new.x != old.x)
+    is_foretold = jnp.abs(new.gradient - step.gradient) <= jnp.abs(old.gradient)
+    return landed & ~is_foretold & ~problem.held(new.x, new.gradient)
+
+
+def _forcing(problem: Program, old: Point, step: _Step, new: Point) -> Float[Array, ""]:
+    """Solve the next model as accurately as this one foretold the gradient.
+
+    It is the first choice of Eisenstat and Walker (1996).
+    """
+    error = jnp.where(problem.held(new.x, new.gradient), 0, new.gradient - step.gradient)
+    return jnp.fmin(norm(error) / norm(_free_slopes(problem, old)), _LOOSEST)
+
+
 def _remaining(problem: Program, point: Point, monitor: MinimumMonitor) -> Float[Array, ""]:
     """The gradient, as a fraction of the steepest so far."""
-    slope = jnp.abs(point.gradient + _multipliers(problem, point)).max()
+    slope = jnp.abs(_free_slopes(problem, point)).max()
     return slope / positive_or_one(jnp.maximum(monitor.steepest, slope))
 
 
-def _multipliers(problem: Program, point: Point) -> Float[Array, " n"]:
-    """A bound takes up whatever part of the gradient presses on it."""
-    return jnp.where(problem.held(point.x, point.gradient), -point.gradient, 0)
+def _free_slopes(problem: Program, point: Point) -> Float[Array, " n"]:
+    return jnp.where(problem.held(point.x, point.gradient), 0, point.gradient)
