@@ -3,7 +3,6 @@
 lineax's CG has no region to stop at, and does not return the direction of negative curvature.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import norm, positive_or_one
-
-Operator = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+from jaxfilter._linalg.linear_map import Product
 
 _MOST_PRODUCTS = 10_000  # and ten for each unknown: rounding delays CG well beyond n
 
@@ -31,17 +29,16 @@ class Path(NamedTuple):
 
 
 def truncated_cg(
-    hessian: Operator,
+    hessian: Product,
     gradient: Float[Array, " n"],
-    preconditioner: Operator | None,
+    preconditioner: Product | None,
     forcing: ArrayLike,
-    radius: ArrayLike = 1.0,
-    reach: ArrayLike = jnp.inf,
+    radius: ArrayLike = jnp.inf,
 ) -> Path:
-    """Reduce q until ‖∇q‖ ≤ forcing · ‖g‖, or ‖s‖ = reach. A zero g costs no product.
+    """Reduce q until ‖∇q‖ ≤ forcing · ‖g‖, or ‖s‖ = radius. A zero g costs no product.
 
-    A direction without positive curvature ends the path, and is followed as far as ‖s‖ = radius.
-    Lengths are Euclidean, whatever the preconditioner.
+    A direction without positive curvature is followed to the edge. Lengths are Euclidean, whatever
+    the preconditioner.
     """
     unit = positive_or_one(norm(gradient))  # so that the inner products cannot overflow
     most = min(10 * gradient.size, _MOST_PRODUCTS)
@@ -55,7 +52,7 @@ def truncated_cg(
         response = hessian(path.direction)
         curvature = path.direction @ response
         nonconvex = ~(curvature > 0)
-        room = _room(path.step, path.direction, jnp.where(nonconvex, radius, reach) / unit)
+        room = _room(path.step, path.direction, radius / unit)
         cut = nonconvex | (path.weight / curvature >= room)
         length = jnp.where(cut, room, path.weight / curvature)
         return path._replace(
@@ -72,7 +69,7 @@ def truncated_cg(
     return path._replace(step=unit * path.step, residual=unit * path.residual)
 
 
-def _turned(path: Path, preconditioner: Operator | None) -> Path:
+def _turned(path: Path, preconditioner: Product | None) -> Path:
     """Choose the next direction. If M proves not to be positive, start afresh without it."""
     downhill, usable = -path.residual, path.preconditioned
     if preconditioner is not None:
@@ -87,7 +84,7 @@ def _turned(path: Path, preconditioner: Operator | None) -> Path:
 
 
 def _room(step: Array, direction: Array, radius: Array) -> Float[Array, ""]:
-    """The multiple of `direction` that takes `step` to the edge; zero if it is past it."""
+    """The multiple of `direction` that takes `step` to the edge."""
     inside, length = step / radius, jnp.sqrt(direction @ direction)
-    along, slack = inside @ direction / length, 1 - inside @ inside
-    return jnp.where(slack > 0, (jnp.sqrt(along * along + slack) - along) * radius / length, 0)
+    along, slack = inside @ direction / length, jnp.maximum(1 - inside @ inside, 0)
+    return (jnp.sqrt(along * along + slack) - along) * radius / length
