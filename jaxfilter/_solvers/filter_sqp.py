@@ -4,12 +4,10 @@ Each step is a normal part, towards the constraints, and a tangential part, down
 docs/filter-sqp.md states the method, with the departures from the paper.
 """
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxfilter._acceptance.nonmonotone import Memory
 from jaxfilter._acceptance.probes import probe_step
@@ -17,22 +15,23 @@ from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, se
 from jaxfilter._checks import check_count, check_flag, check_real
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.report import Describe, ReportingSolver
 from jaxfilter._linalg.subspaces import Subspaces
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.minimum_test import MinimumMonitor, is_rounding
 from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
-from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
+from jaxfilter._result import RUNNING, Status, count, first_of, first_status
 from jaxfilter._solvers.leap import MOST_RESTARTS, leap
 from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
 from jaxfilter._solvers.matrix_free.newton_cg import NewtonCG
 from jaxfilter._solvers.restoration import Restoration
+from jaxfilter._solvers.sqp.acceptance import corner, judge
+from jaxfilter._solvers.sqp.description import describe
+from jaxfilter._solvers.sqp.state import CORRECT, RESTORE, START, TRY, Outcome, State
 from jaxfilter._solvers.sqp_model import Model, damped_bfgs
 
-_MARGIN = 0.02  # γ and 1 − β
-_SUFFICIENT = 0.1  # ρ
-_SWITCH = 0.75  # η
 _SHRINK, _GROW = 0.35, 2  # γ0 = γ1, γ2
 _MOST_REJECTIONS = 40
 _OUTDATED = 30  # a scale factor this far off is replaced
@@ -40,34 +39,8 @@ _LEAST_PROMISE = 1e-3  # a normal step that would remove less of ‖c‖² than 
 _RESTORED = 0.1  # restoration must cut ‖c‖ to this fraction
 _PATIENCE = 40  # or, after so many infeasible steps in a row, to zero
 
-_START, _TRY, _CORRECT, _RESTORE = range(4)
 
-
-class _State(NamedTuple):
-    monitor: MinimumMonitor
-    phase: Int[Array, ""]
-    point: Point
-    scaling: Scaling
-    multipliers: Float[Array, " n+m"]
-    hessian: Float[Array, "n n"]  # exact or BFGS, in the user's units
-    model: Model
-    radius: Float[Array, ""]
-    step: Float[Array, " n"]
-    correction: Float[Array, " n"]
-    memory: Memory  # of the scaled (‖c‖, f)
-    rejections: Int[Array, ""]  # since the last real move
-    wandering: Int[Array, ""]  # steps since the last feasible point
-    restarts: Int[Array, ""]
-    restoration: Restoration
-    target: Float[Array, ""]  # the ‖c‖ that ends the restoration
-    steepness: Float[Array, ""]  # the largest singular value during it: the scale of its damping
-
-    @property
-    def result(self) -> Result:
-        return self.monitor.result
-
-
-class FilterSQP(TwoFormSolver):
+class FilterSQP(TwoFormSolver, ReportingSolver):
     """Trust-region SQP for equality constraints, judged by a nonmonotone filter.
 
     Jin (2013). The constraints may be redundant or outnumber the unknowns. With none, this is a
@@ -89,6 +62,7 @@ class FilterSQP(TwoFormSolver):
     memory: int = eqx.field(default=3, static=True, kw_only=True)
 
     _default_max_steps = 500
+    _measure_names = ("‖c‖, scaled", "f, scaled")
 
     def __check_init__(self) -> None:
         check_flag("exact_hessian", self.exact_hessian)
@@ -127,13 +101,13 @@ class FilterSQP(TwoFormSolver):
             Preconditioner.trace(self.preconditioner, unknowns, unknowns.layout, args)
         )
 
-    def _init(self, problem: Program, x0: Float[Array, " n"]) -> _State:
+    def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         point, zeros = Point.unevaluated(problem, x0), jnp.zeros_like(x0)
         square, rank = jnp.outer(zeros, zeros), min(point.jacobian.shape)
         spaces = Subspaces(point.jacobian[:, :rank], zeros[:rank], square[:rank])
-        return _State(
+        return State(
             monitor=MinimumMonitor.start(problem, x0),
-            phase=jnp.int32(_START),
+            phase=jnp.int32(START),
             point=point,
             scaling=Scaling.none(problem),
             multipliers=jnp.zeros_like(point.rows),
@@ -151,10 +125,18 @@ class FilterSQP(TwoFormSolver):
             steepness=point.objective,
         )
 
-    def _step(self, problem: Program, state: _State) -> _State:
-        restoring, first = state.phase == _RESTORE, state.result.stats.fn_evals == 0
+    def _corners(self, state: State) -> Float[Array, "1 2"]:
+        return corner(state.memory)[None]
+
+    def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
+        after, outcome = self._advance(problem, state)
+        return after, lambda: describe(problem, state, after, outcome)
+
+    def _advance(self, problem: Program, state: State) -> tuple[State, Outcome]:
+        restoring, first = state.phase == RESTORE, state.result.stats.fn_evals == 0
         restoration_begins = restoring & (state.restoration.trials == 0)
-        state, moved, finite = self._try(problem, state)
+        state, outcome = self._try(problem, state)
+        moved, finite = outcome.moved, outcome.finite
 
         # Give up only at a feasible point, or when restoration does.
         restoration, stuck = state.restoration, state.rejections >= _MOST_REJECTIONS
@@ -179,18 +161,18 @@ class FilterSQP(TwoFormSolver):
 
         state = self._aim(state._replace(monitor=monitor), moved, stuck)
         step = leap(state.point.x, problem.bounds, state.restarts)
-        restarted = state._replace(phase=jnp.int32(_START), step=step, restarts=state.restarts + 1)
-        return select(restart, restarted, state)
+        restarted = state._replace(phase=jnp.int32(START), step=step, restarts=state.restarts + 1)
+        return select(restart, restarted, state), outcome
 
-    def _try(self, problem: Program, state: _State) -> tuple[_State, Array, Array]:
-        """Evaluate one point. Also say whether it was moved to, and whether it was finite."""
-        old, length, restoring = state.model, norm(state.step), state.phase == _RESTORE
+    def _try(self, problem: Program, state: State) -> tuple[State, Outcome]:
+        """Evaluate one point, and move there if it is acceptable."""
+        old, length, restoring = state.model, norm(state.step), state.phase == RESTORE
         trial = problem.evaluate(state.point.x + state.step + state.correction)
         first = state.result.stats.fn_evals == 0
-        starting = (state.phase == _START) & (first | trial.is_finite)
+        starting = (state.phase == START) & (first | trial.is_finite)
         scaled = state.scaling.of(trial)
         decrease = 1 - jnp.square(norm(scaled.values) / positive_or_one(norm(old.point.values)))
-        acceptable, very_good = _judge(state, scaled, decrease)
+        acceptable, very_good, *tests = judge(state, scaled, decrease)
         acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
         moved = starting | acceptable & trial.is_finite
 
@@ -210,7 +192,7 @@ class FilterSQP(TwoFormSolver):
         error = scaled.values - old.point.values - old.point.jacobian @ state.step
         correction = -old.spaces.solve(error)
         is_useful = (norm(correction) < length) & (norm(correction) > 1e-6 * length)
-        correct = (state.phase == _TRY) & ~moved & is_useful
+        correct = (state.phase == TRY) & ~moved & is_useful
         radius = jnp.maximum(state.radius, jnp.where(very_good & moved, _GROW * length, 0))
         radius = jnp.where(
             moved | correct | restoring, radius, _SHRINK * jnp.minimum(radius, length)
@@ -233,12 +215,12 @@ class FilterSQP(TwoFormSolver):
             wandering=jnp.where(starting, 0, state.wandering + jnp.int32(moved & ~restoring)),
             restoration=select(restoring, restoration, Restoration.start(trial.x)),
         )
-        return state, moved, trial.is_finite
+        return state, Outcome(trial, moved, trial.is_finite, *tests)
 
-    def _aim(self, state: _State, moved: Array, stuck: Array) -> _State:
+    def _aim(self, state: State, moved: Array, stuck: Array) -> State:
         """Choose the next step: of SQP or, if that cannot reach feasibility, of restoration."""
         model, monitor, restoration = state.model, state.monitor, state.restoration
-        restoring, correct = state.phase == _RESTORE, (state.correction != 0).any()
+        restoring, correct = state.phase == RESTORE, (state.correction != 0).any()
         size = norm(model.point.values)
         restored = restoring & (moved & (size <= state.target) | monitor.feasible)
         radius = jnp.where(restored, self._first_radius(state.point.x), state.radius)
@@ -259,7 +241,7 @@ class FilterSQP(TwoFormSolver):
             -model.spaces.solve(model.point.values, restoration.damping * steepness),
         )
         return state._replace(
-            phase=first_of(_TRY, (restore, _RESTORE), (correct, _CORRECT)),
+            phase=first_of(TRY, (restore, RESTORE), (correct, CORRECT)),
             radius=radius,
             step=jnp.where(restore, towards_feasibility, step),
             correction=jnp.where(restore, 0, state.correction),
@@ -272,7 +254,7 @@ class FilterSQP(TwoFormSolver):
         return self.initial_radius * jnp.abs(x).max(initial=1)
 
     def _update(
-        self, problem: Program, state: _State, point: Point, scaling: Scaling
+        self, problem: Program, state: State, point: Point, scaling: Scaling
     ) -> tuple[Array, Array, Model]:
         """The least-squares multipliers, the Hessian and the model at a new point."""
         scaled = Point(*map(finite_or_zero, scaling.of(point)))
@@ -287,21 +269,3 @@ class FilterSQP(TwoFormSolver):
             hessian = damped_bfgs(state.hessian, point.x - state.point.x, new - old)
             hessian = jnp.where((jnp.diag(hessian) > 0).all(), hessian, identity)
         return multipliers, hessian, Model.of(scaled, spaces, scaling.objective * hessian)
-
-
-def _judge(state: _State, trial: Point, decrease: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether a scaled trial point is acceptable, and whether it earns a larger radius."""
-    old = state.model.point
-    predicted_f, promise = state.model.predictions(state.step)
-    h, trial_h = jnp.square(norm(old.values)), jnp.square(norm(trial.values))
-    h_ref, f_ref = jnp.square(state.memory.values[:, 0].max()), state.memory.reference()[1]
-    noise = 16 * epsilon(h) * (jnp.abs(old.objective) + jnp.abs(old.gradient) @ jnp.abs(old.x))
-    gain = jnp.where(state.monitor.at_saddle, old.objective, f_ref + noise) - trial.objective
-
-    restores = decrease > _SUFFICIENT * promise
-    passes_filter = (trial_h <= (1 - _MARGIN) * h_ref) | (gain >= _MARGIN * trial_h)
-    f_type = (predicted_f >= _SWITCH * promise * h) | state.monitor.at_saddle
-    sufficient = gain >= _SUFFICIENT * jnp.maximum(predicted_f, 0)
-    acceptable = jnp.where(f_type, passes_filter & sufficient, passes_filter | restores)
-    actual_f = old.objective - trial.objective + noise
-    return acceptable, jnp.where(f_type, actual_f > predicted_f / 4, decrease > promise / 4)
