@@ -59,11 +59,14 @@ class Chain(Method):
         self, run: Run, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
     ) -> Result:
         best = run(self.solvers[0], problem, x0, wanted)
+        best, log = best._replace(history=None), best.history
         for solver in self.solvers[1:]:
             failed = ~best.success if wanted is None else wanted & ~best.success
             new = run(solver, problem, best.x if self.from_best else x0, failed)
+            if log is not None:
+                new, log = new._replace(history=None), log.followed_by(new.history)
             stats = jax.tree.map(operator.add, best.stats, new.stats)
             is_worse = ~all_finite(new.violation) | problem.prefers(best, new)
             better = select(new.success | ~is_worse, new, best)._replace(stats=stats)
             best = select(failed, better, best)
-        return best
+        return best._replace(history=log)

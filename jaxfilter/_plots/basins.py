@@ -1,5 +1,7 @@
 """Which solution each start reached."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
@@ -76,7 +78,7 @@ def _classify(
     points: np.ndarray, success: np.ndarray, units: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct solutions, and the number of each solve's; −1 if it is none of them."""
-    arrays: tuple = points, np.where(success, 0, np.inf), units, np.asarray(tol)
+    arrays: tuple[Any, Any, Any, Any] = points, np.where(success, 0, np.inf), units, np.asarray(tol)
     leaders, counts, _ = _group(*arrays, size=_MOST_BASINS)
     found, which = points[leaders[counts > 0]], np.full(len(points), -1)
     # Sorted, so that two pictures of one problem agree in their colours.
@@ -112,4 +114,6 @@ def _paint(ax: Axes, places: np.ndarray, colours: np.ndarray) -> None:
     else:
         size = np.clip(4e4 / len(places), 1, 30)
         edges = np.where((colours == 1).all(1)[:, None], _GREY, colours)
-        ax.scatter(places[:, 0], places[:, 1], size, colours, edgecolors=edges.tolist(), linewidths=0.4)
+        ax.scatter(
+            places[:, 0], places[:, 1], size, colours, edgecolors=edges.tolist(), linewidths=0.4
+        )

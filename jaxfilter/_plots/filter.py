@@ -70,6 +70,6 @@ def _shade(ax: Axes, corners: np.ndarray) -> None:
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     x, y = corners[np.argsort(corners[:, 0])].T
     x, y = np.append(x, right), np.minimum.accumulate(np.append(y, top))
-    style = {"facecolor": (_FORBIDDEN, 0.18), "edgecolor": _FORBIDDEN, "zorder": 1}
+    style: dict = {"facecolor": (_FORBIDDEN, 0.18), "edgecolor": _FORBIDDEN, "zorder": 1}
     ax.fill_between(x, y, top, step="post", label="forbidden", **style)
     ax.set(xlim=(left, right), ylim=(bottom, top))

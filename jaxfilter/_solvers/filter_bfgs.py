@@ -16,11 +16,11 @@ from jaxfilter._acceptance.group_filter import GroupFilter, group_norms
 from jaxfilter._acceptance.residual_filter import measures
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._checks import check_flag, check_real
-from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.symmetric import require_square
-from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse, pairs_kept
 from jaxfilter._solvers.merit import Objective, Sample, SumOfSquares
 
@@ -64,7 +64,7 @@ def _as_labels(groups: Any) -> tuple[int, ...] | None:
     return tuple(labels.tolist())
 
 
-class FilterBFGS(Solver):
+class FilterBFGS(ReportingSolver):
     """BFGS with a multidimensional filter, for symmetric equations and unconstrained minimisation.
 
     Lužanin and Stojkovska (2009). For `root` it models the square of the Jacobian, which may
@@ -91,6 +91,7 @@ class FilterBFGS(Solver):
     )
 
     _default_max_steps: ClassVar[int] = 1000
+    _measure_names = ("the norm of the first group", "the norm of the second")
 
     def __check_init__(self) -> None:
         check_real("margin", self.margin, 0, 1)
@@ -125,7 +126,10 @@ class FilterBFGS(Solver):
             blocked=jnp.array(False),
         )
 
-    def _step(self, problem: Equations | Program, state: _State) -> _State:
+    def _corners(self, state: _State) -> Float[Array, "slots k"] | None:
+        return state.filter.entries.corners if self.use_filter else None
+
+    def _attempt(self, problem: Equations | Program, state: _State) -> tuple[_State, Describe]:
         old = state.point
         starting, searching, probing = (state.phase == p for p in (_START, _SEARCH, _PROBE))
 
@@ -152,6 +156,21 @@ class FilterBFGS(Solver):
         point = select(moved, trial, old)
         blocked = state.blocked & ~moved | ~finite | ~smooth
         filter_ = select(moved, state.filter.record(phi, self.margin, filtered), state.filter)
+
+        def describe() -> Report:
+            kind = first_of(
+                Kind.SEARCH,
+                (state.result.stats.fn_evals == 0, Kind.START),
+                (starting, Kind.JUMP),
+                (probing, Kind.PROBE),
+            )
+            forbidden = searching & self.use_filter & ~state.filter.accepts(phi, self.margin)
+            reason = reason_for(
+                moved, finite & smooth, untested=starting, by_filter=filtered, forbidden=forbidden
+            )
+            length = jnp.where(searching, state.step_length, jnp.nan)
+            size, value = merit.figures(trial)
+            return Report(x, kind, moved, reason, size, value, step_length=length, measures=phi)
 
         # When a search fails, restart without the model; when that fails too, probe.
         trials = jnp.where(moved, 0, state.trials + 1)
@@ -188,7 +207,7 @@ class FilterBFGS(Solver):
             step_length=jnp.where(moved | probe, 1, factor * state.step_length),
             trials=jnp.where(probe, 0, trials),
             blocked=blocked,
-        )
+        ), describe
 
     def _measures(self, residual: Float[Array, " n"]) -> Float[Array, " k"]:
         """φ, which the filter judges."""

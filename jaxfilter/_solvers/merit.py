@@ -69,6 +69,10 @@ class SumOfSquares(NamedTuple):
     def rise(self, old: Sample, new: Sample) -> Float[Array, ""]:
         return new.value - old.value
 
+    def figures(self, point: Sample) -> tuple[Array, Array | None]:
+        """The violation and the objective, as a history shows them."""
+        return norm(point.residual), None
+
     def tolerates(self, new: Sample) -> Bool[Array, ""]:
         return jnp.array(True)
 
@@ -121,6 +125,9 @@ class Objective(NamedTuple):
 
     def rise(self, old: Sample, new: Sample) -> Float[Array, ""]:
         return _as_point(old).rise_to(_as_point(new))
+
+    def figures(self, point: Sample) -> tuple[Array, Array | None]:
+        return jnp.zeros_like(point.value), point.value
 
     def tolerates(self, new: Sample) -> Bool[Array, ""]:
         """The filter likes any small gradient, so do not let it undo more than the last step."""

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, norm
 from jaxfilter._checks import check_count
+from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
 from jaxfilter._linalg.least_squares import damped_least_squares, row_weights
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.root_test import RootMonitor
-from jaxfilter._result import Result, Status, count, first_status
+from jaxfilter._result import Result, Status, count, first_of, first_status
 from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
 from jaxfilter._solvers.matrix_free.newton import MOST_HALVINGS, MatrixFreeNewton
 
@@ -30,7 +31,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class Newton(TwoFormSolver):
+class Newton(TwoFormSolver, ReportingSolver):
     """Full Newton steps, shortened only to stay finite and inside the bounds.
 
     The cheapest method for each step, and one that no local minimum of ‖F‖ can trap; but it may
@@ -62,7 +63,7 @@ class Newton(TwoFormSolver):
             RootMonitor.start(problem, x0), x0, jnp.full_like(x0[0], jnp.inf), x0, zero, zero
         )
 
-    def _step(self, problem: Equations, state: _State) -> _State:
+    def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         x, first = state.trial, state.result.stats.fn_evals == 0
         residual = problem.residual(x)
         size = norm(residual)
@@ -86,11 +87,19 @@ class Newton(TwoFormSolver):
         stats = count(
             state.result.stats, steps=moved & ~first, fn_evals=1, jac_evals=jnp.isfinite(size)
         )
+        monitor = state.monitor.observe(problem, point, stats, failure)
+
+        def describe() -> Report:
+            kind, taken = first_of(Kind.SEARCH, (first, Kind.START)), moved | monitor.result.success
+            length = jnp.where(first, jnp.nan, jnp.ldexp(jnp.ones_like(size), -state.halvings))
+            reason = reason_for(taken, finite=taken, untested=True)
+            return Report(x, kind, taken, reason, size, step_length=length)
+
         return _State(
-            monitor=state.monitor.observe(problem, point, stats, failure),
+            monitor=monitor,
             x=jnp.where(moved, x, state.x),
             norm=jnp.where(moved, size, state.norm),
             trial=trial,
             halvings=halvings,
             setbacks=setbacks,
-        )
+        ), describe

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_real
-from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.matrix_free_root_test import MatrixFreeMonitor
 from jaxfilter._problem.symmetric import require_square
-from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse
 
 _MOST_DEMANDED = 0.1  # of ‖g‖², by a full step: δ gᵀd has other units, and could exceed all of it
@@ -56,7 +56,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class NonmonotoneBFGS(Solver):
+class NonmonotoneBFGS(ReportingSolver):
     """BFGS for equations whose Jacobian is symmetric and positive definite. It needs no derivative.
 
     Yuan and Yu (2010), with their constants. For an indefinite Jacobian use `FilterBFGS`.
@@ -107,23 +107,31 @@ class NonmonotoneBFGS(Solver):
             blocked=jnp.array(False),
         )
 
-    def _step(self, problem: Equations, state: _State) -> _State:
+    def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         starting, best = state.starting, state.result
 
         # Try one point.
         step = state.step_length * state.direction
-        x = jnp.where(starting, best.x, state.x + step)
-        residual = problem.residual(x)
+        trial = jnp.where(starting, best.x, state.x + step)
+        residual = problem.residual(trial)
         size = norm(residual)
-        finite, is_new = all_finite(x, size), (x != state.x).any()
+        finite, is_new = all_finite(trial, size), (trial != state.x).any()
         accepted = ~starting & finite & is_new & self._accepts(state, size)
         moved = starting | accepted
+
+        def describe() -> Report:
+            kind = first_of(
+                Kind.SEARCH, (best.stats.fn_evals == 0, Kind.START), (starting, Kind.JUMP)
+            )
+            reason = reason_for(moved, finite, untested=starting)
+            length = jnp.where(starting, jnp.nan, state.step_length)
+            return Report(trial, kind, moved, reason, size, step_length=length)
 
         # Move there and update the model, or shorten the step.
         inverse = state.inverse.update(step, residual - state.residual, when=accepted)
         average = state.average.push(size, jnp.where(starting, 0, self.decay))
         x, residual, average = select(
-            moved, (x, residual, average), (state.x, state.residual, state.average)
+            moved, (trial, residual, average), (state.x, state.residual, state.average)
         )
         step_length = jnp.where(moved, 1, self.shrink * state.step_length)
         trials = jnp.where(moved, 0, state.trials + 1)
@@ -158,7 +166,7 @@ class NonmonotoneBFGS(Solver):
             idle_steps=idle_steps,
             may_restart=is_record | state.may_restart & ~restart,
             blocked=blocked,
-        )
+        ), describe
 
     def _accepts(self, state: _State, size: Float[Array, ""]) -> Bool[Array, ""]:
         """‖g⁺‖² − J ≤ δ α² gᵀd, in units of J."""
