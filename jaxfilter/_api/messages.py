@@ -31,8 +31,8 @@ _MESSAGES = {
 }
 
 _FLOAT32 = (
-    "The point is nearly right, and the tolerance is probably beyond the reach of float32, which "
-    "holds about 7 digits. Loosen `tol`, or work in float64: call "
+    "The point looks nearly right, so the tolerance is probably beyond the reach of float32, "
+    "which holds about 7 digits. Loosen `tol`, or work in float64: call "
     '`jax.config.update("jax_enable_x64", True)` first, and make the start and the data float64.'
 )
 
