@@ -91,7 +91,7 @@ class Newton(TwoFormSolver, ReportingSolver):
 
         def describe() -> Report:
             kind, taken = first_of(Kind.SEARCH, (first, Kind.START)), moved | monitor.result.success
-            length = jnp.where(first, jnp.nan, jnp.ldexp(jnp.ones_like(size), -state.halvings))
+            length = jnp.where(first, jnp.nan, 0.5 ** state.halvings.astype(x.dtype))
             reason = reason_for(taken, finite=taken, untested=True)
             return Report(x, kind, taken, reason, size, step_length=length)
 
