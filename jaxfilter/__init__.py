@@ -1,5 +1,7 @@
 """Nonlinear equations, least squares and optimisation in JAX, by filter methods."""
 
+from jaxfilter import plot
+from jaxfilter._api.history import History
 from jaxfilter._api.least_squares import least_squares
 from jaxfilter._api.minimize import minimize
 from jaxfilter._api.multistart import multistart
@@ -26,6 +28,7 @@ __all__ = [
     "FilterBFGS",
     "FilterInteriorPoint",
     "FilterSQP",
+    "History",
     "Inequality",
     "LineSearchFilter",
     "Newton",
@@ -36,5 +39,6 @@ __all__ = [
     "least_squares",
     "minimize",
     "multistart",
+    "plot",
     "root",
 ]

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_real
-from jaxfilter._engine.protocol import Solver
-from jaxfilter._linalg.inverse_bfgs import InverseBFGS
+from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.matrix_free_root_test import MatrixFreeMonitor
 from jaxfilter._problem.symmetric import require_square
-from jaxfilter._result import RUNNING, Result, Status, count, first_status
+from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
+from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse
 
 _MOST_DEMANDED = 0.1  # of ‖g‖², by a full step: δ gᵀd has other units, and could exceed all of it
 _MOST_TRIALS = 100  # in one line search
@@ -41,7 +41,7 @@ class _State(NamedTuple):
     starting: Bool[Array, ""]  # the next point is the best so far: x0, or that of a restart
     x: Float[Array, " n"]
     residual: Float[Array, " n"]
-    inverse: InverseBFGS
+    inverse: Inverse
     average: _Average
     direction: Float[Array, " n"]
     step_length: Float[Array, ""]
@@ -56,7 +56,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class NonmonotoneBFGS(Solver):
+class NonmonotoneBFGS(ReportingSolver):
     """BFGS for equations whose Jacobian is symmetric and positive definite. It needs no derivative.
 
     Yuan and Yu (2010), with their constants. For an indefinite Jacobian use `FilterBFGS`.
@@ -66,11 +66,16 @@ class NonmonotoneBFGS(Solver):
         sufficient_decrease: The weight of the decrease that a step must give, in (0, 1) (δ).
         decay: How much of its weight a past ‖g‖² keeps at each step, in the average that a trial
             is compared with, in [0, 1) (η). 0 is the monotone method.
+        limited_memory: How many past steps model the matrix, in place of its n² entries. True is
+            10, and False keeps the whole matrix. By default it is 10 above 2,000 unknowns.
     """
 
     shrink: float = eqx.field(default=0.1, kw_only=True)
     sufficient_decrease: float = eqx.field(default=0.001, kw_only=True)
     decay: float = eqx.field(default=0.8, kw_only=True)
+    limited_memory: int | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_pair_count
+    )
 
     _default_max_steps: ClassVar[int] = 1000
 
@@ -91,7 +96,7 @@ class NonmonotoneBFGS(Solver):
             starting=jnp.array(True),
             x=x0,
             residual=zeros,
-            inverse=InverseBFGS.identity(x0, 1, is_guess=False),
+            inverse=first_inverse(self.limited_memory, x0, is_guess=False),
             average=_Average(zero, zero),
             direction=zeros,
             step_length=zero,
@@ -102,23 +107,31 @@ class NonmonotoneBFGS(Solver):
             blocked=jnp.array(False),
         )
 
-    def _step(self, problem: Equations, state: _State) -> _State:
+    def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         starting, best = state.starting, state.result
 
         # Try one point.
         step = state.step_length * state.direction
-        x = jnp.where(starting, best.x, state.x + step)
-        residual = problem.residual(x)
+        trial = jnp.where(starting, best.x, state.x + step)
+        residual = problem.residual(trial)
         size = norm(residual)
-        finite, is_new = all_finite(x, size), (x != state.x).any()
+        finite, is_new = all_finite(trial, size), (trial != state.x).any()
         accepted = ~starting & finite & is_new & self._accepts(state, size)
         moved = starting | accepted
+
+        def describe() -> Report:
+            kind = first_of(
+                Kind.SEARCH, (best.stats.fn_evals == 0, Kind.START), (starting, Kind.JUMP)
+            )
+            reason = reason_for(moved, finite, untested=starting)
+            length = jnp.where(starting, jnp.nan, state.step_length)
+            return Report(trial, kind, moved, reason, size, step_length=length)
 
         # Move there and update the model, or shorten the step.
         inverse = state.inverse.update(step, residual - state.residual, when=accepted)
         average = state.average.push(size, jnp.where(starting, 0, self.decay))
         x, residual, average = select(
-            moved, (x, residual, average), (state.x, state.residual, state.average)
+            moved, (trial, residual, average), (state.x, state.residual, state.average)
         )
         step_length = jnp.where(moved, 1, self.shrink * state.step_length)
         trials = jnp.where(moved, 0, state.trials + 1)
@@ -138,7 +151,7 @@ class NonmonotoneBFGS(Solver):
 
         # B = I may have been in the wrong units: a restart first tries a step a tenth as long as x.
         scale = 0.1 * positive_or_one(norm(monitor.result.x)) / monitor.result.violation
-        inverse = select(restart, InverseBFGS.identity(x, scale, is_guess=True), inverse)
+        inverse = inverse.reset(scale, when=restart)
         return _State(
             monitor=monitor,
             starting=restart,
@@ -146,14 +159,14 @@ class NonmonotoneBFGS(Solver):
             residual=residual,
             inverse=inverse,
             average=average,
-            direction=-(inverse.matrix @ residual),
+            direction=-inverse.times(residual),
             step_length=step_length,
             trials=trials,
             record=jnp.where(is_record, size, state.record),
             idle_steps=idle_steps,
             may_restart=is_record | state.may_restart & ~restart,
             blocked=blocked,
-        )
+        ), describe
 
     def _accepts(self, state: _State, size: Float[Array, ""]) -> Bool[Array, ""]:
         """‖g⁺‖² − J ≤ δ α² gᵀd, in units of J."""
