@@ -20,6 +20,8 @@ _TRACING_ERRORS = (
 
 
 def as_start(x0: PyTree) -> PyTree:
+    if inspect.isroutine(x0):
+        raise TypeError("`x0` is a function. Pass the function first, and then the start.")
     return as_float_arrays(x0, "x0", "Move whatever is not an unknown to `args`.")
 
 
@@ -47,12 +49,10 @@ class Unknowns(NamedTuple):
         def call(vector: Array) -> tuple[PyTree, PyTree]:
             try:
                 out = fn(eqx.combine(self.layout.unflatten(vector), self.rest), *args)
-            except _TRACING_ERRORS as error:
-                raise TypeError(
-                    f"`{name}` needs the value of a traced array. Use jax.numpy in place of NumPy "
-                    "or math, and jnp.where in place of a Python `if`. The unknowns are traced, "
-                    "and so are the arrays and floats in `args`."
-                ) from error
+            except (TypeError, ValueError, IndexError) as error:
+                if (diagnosis := _diagnosis(error)) is None:
+                    raise
+                raise TypeError(f"`{name}` {diagnosis}") from error
             value, aux = _split_aux(out, name) if has_aux else (out, None)
             return _checked_value(value, name), aux
 
@@ -60,6 +60,29 @@ class Unknowns(NamedTuple):
 
     def in_working_precision(self, options: PyTree) -> PyTree:
         return jax.tree.map(lambda number: jnp.asarray(number, self.start.dtype), options)
+
+
+def _diagnosis(error: Exception) -> str | None:
+    """The cause and the remedy, if the error comes from a habit of NumPy that JAX cannot trace."""
+    # NumPy turns the failure of `array[i] = traced` into an error of its own.
+    is_stored = isinstance(error, ValueError) and isinstance(error.__cause__, _TRACING_ERRORS)
+    if is_stored or "JAX arrays are immutable" in str(error):
+        return (
+            "assigns to an entry of an array. Use a jax.numpy array, and write "
+            "`y = y.at[i].set(value)` in place of `y[i] = value`; or build it with jnp.stack."
+        )
+    if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+        return (
+            "selects entries by a traced mask, so the shape would depend on the values. "
+            "Write `jnp.where(mask, y, 0)` in place of `y[mask]`."
+        )
+    if isinstance(error, _TRACING_ERRORS):
+        return (
+            "needs the value of a traced array. Use jax.numpy in place of NumPy or math, and "
+            "jnp.where in place of a Python `if`. The unknowns are traced, and so are the arrays "
+            "and floats in `args`."
+        )
+    return None
 
 
 def _check_signature(fn: Callable, args: tuple, name: str) -> None:
@@ -72,9 +95,11 @@ def _check_signature(fn: Callable, args: tuple, name: str) -> None:
     try:
         signature.bind(None, *args)
     except TypeError as error:
+        shared = " Constraints receive the objective's `args`." if name != "fn" else ""
         raise TypeError(
             f"`{name}` is called as {name}(x, *args) with {len(args)} in `args`, but its signature "
             f"is {signature}: {error}. Pass the values that follow x as a tuple, `args=(a, b)`."
+            + shared
         ) from None
 
 

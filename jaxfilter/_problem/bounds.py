@@ -1,15 +1,16 @@
 """Limits on the unknowns: as users give them, and as a box around the flat vector."""
 
-import numbers
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Never, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter._problem.arguments import Unknowns
+from jaxfilter._problem.limits import Limited, check_named, is_leaf_limit, is_traced, no_room
+
+_UNKNOWNS = Limited("`x0`", "unknowns", nested_lists=True)
 
 
 class Bounds(eqx.Module):
@@ -23,6 +24,10 @@ class Bounds(eqx.Module):
 
     lower: PyTree = eqx.field(default=None, kw_only=True)
     upper: PyTree = eqx.field(default=None, kw_only=True)
+
+    def __init__(self, *_: Never, lower: PyTree = None, upper: PyTree = None) -> None:
+        check_named(_, "jf.Bounds(lower=..., upper=...)")
+        self.lower, self.upper = lower, upper
 
 
 class LeafLimits(NamedTuple):
@@ -79,8 +84,12 @@ class Box(NamedTuple):
 
 
 def as_bounds(bounds: Any) -> Bounds:
-    if type(bounds) is tuple and len(bounds) == 2 and all(map(_is_leaf_limit, bounds)):
+    if type(bounds) is tuple and len(bounds) == 2 and all(map(is_leaf_limit, bounds)):
         bounds = Bounds(lower=bounds[0], upper=bounds[1])
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        raise TypeError(
+            "`bounds` is a SciPy-style object. Write `jf.Bounds(lower=bounds.lb, upper=bounds.ub)`."
+        )
     if not isinstance(bounds, Bounds):
         raise TypeError(
             "`bounds` must be `jf.Bounds(lower=..., upper=...)`, or a tuple (lower, upper) of two "
@@ -95,73 +104,11 @@ def parse_bounds(bounds: Any, x0: PyTree) -> LeafLimits | None:
     if bounds is None:
         return None
     bounds = as_bounds(bounds)
-    lower = _for_each_leaf(bounds.lower, x0, -np.inf, "bounds.lower")
-    upper = _for_each_leaf(bounds.upper, x0, np.inf, "bounds.upper")
+    lower = _UNKNOWNS.spread(bounds.lower, x0, -np.inf, "bounds.lower")
+    upper = _UNKNOWNS.spread(bounds.upper, x0, np.inf, "bounds.upper")
     for low, high in zip(lower, upper, strict=True):
-        if not any(isinstance(limit, jax.core.Tracer) for limit in (low, high)):
-            _check_order(np.asarray(low), np.asarray(high))
+        if is_traced((low, high)):
+            continue
+        if (np.greater(low, high) | np.isposinf(low) | np.isneginf(high)).any():
+            raise no_room("`bounds`", low, high)
     return LeafLimits(lower, upper)
-
-
-def _is_leaf_limit(limit: Any) -> bool:
-    return limit is None or isinstance(limit, numbers.Number) or eqx.is_array(limit)
-
-
-def _for_each_leaf(limit: Any, x0: PyTree, absent: float, name: str) -> list[Any]:
-    """Walk a prefix of `x0`, and repeat each of its entries for the leaves below it."""
-    leaves = jax.tree.leaves(eqx.filter(x0, eqx.is_inexact_array))
-    if not leaves:
-        return []
-    if _is_leaf_limit(limit) or (eqx.is_array(x0) and isinstance(limit, list | tuple)):
-        array = _as_array(limit, absent, name)
-        for leaf in leaves:
-            _check_fit(array, leaf, limit is not None, name)
-        return [array] * len(leaves)
-
-    (limits, structure), (parts, expected) = _children(limit), _children(x0)
-    if structure != expected or eqx.is_array(x0):
-        raise ValueError(
-            f"`{name}` does not match `x0`: it is {structure}, where `x0` has {expected}. "
-            "Give it the structure of `x0`, with None where there is no limit."
-        )
-    return [
-        entry
-        for (key, child), (_, part) in zip(limits, parts, strict=True)
-        for entry in _for_each_leaf(child, part, absent, name + jax.tree_util.keystr(key))
-    ]
-
-
-def _children(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
-    return jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
-
-
-def _as_array(limit: Any, absent: float, name: str) -> Any:
-    filled = jax.tree.map(lambda v: absent if v is None else v, limit, is_leaf=lambda v: v is None)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(filled))
-    try:
-        array = jnp.asarray(filled) if traced else np.asarray(filled)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`{name}` is not a rectangular array of numbers.") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(f"`{name}` must hold real numbers, but its dtype is {array.dtype}.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-
-
-def _check_fit(limit: Any, leaf: Any, is_given: bool, name: str) -> None:
-    if is_given and jnp.iscomplexobj(leaf):
-        raise TypeError(f"`{name}` limits a complex unknown. Give None there, or use real parts.")
-    trailing = zip(limit.shape[::-1], leaf.shape[::-1], strict=False)
-    if limit.ndim > leaf.ndim or any(given not in (1, needed) for given, needed in trailing):
-        raise ValueError(
-            f"`{name}` has shape {limit.shape}, but limits unknowns of shape {leaf.shape}. "
-            "Give a scalar, or an array of that shape."
-        )
-
-
-def _check_order(lower: np.ndarray, upper: np.ndarray) -> None:
-    if np.isnan(lower).any() or np.isnan(upper).any():
-        raise ValueError("`bounds` holds NaN. Use None or an infinity where there is no limit.")
-    if (np.greater(lower, upper) | np.isposinf(lower) | np.isneginf(upper)).any():
-        raise ValueError(
-            f"`bounds` leave no room: lower is {lower}, and upper is {upper}. Are they swapped?"
-        )

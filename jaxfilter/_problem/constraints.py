@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 import equinox as eqx
 import jax
@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxfilter._problem.bounds import Box
+from jaxfilter._problem.bounds import Bounds, Box
 from jaxfilter._problem.layout import Layout
+from jaxfilter._problem.limits import Limited, as_limit, check_named, no_room
+
+_VALUE = Limited("the constraint's value", "values", nested_lists=False)
 
 
 class Equality(eqx.Module):
@@ -37,16 +40,20 @@ class Inequality(eqx.Module):
     lower: PyTree = eqx.field(default=None, kw_only=True)
     upper: PyTree = eqx.field(default=None, kw_only=True)
 
+    def __init__(
+        self, fn: Callable[..., PyTree], *_: Never, lower: PyTree = None, upper: PyTree = None
+    ) -> None:
+        check_named(_, "jf.Inequality(fn, lower=..., upper=...)")
+        self.fn, self.lower, self.upper = fn, lower, upper
+
     def __check_init__(self) -> None:
         _check_function(self)
-        limits = jax.tree.leaves((self.lower, self.upper))
-        if not limits:
+        if not jax.tree.leaves(given_limits(self)):
             raise ValueError(
                 "An `Inequality` needs a limit: `lower=0` for fn(x) >= 0, `upper=0` for fn(x) <= 0."
             )
-        for limit in limits:
-            _check_limit(limit)
-        _check_order(self.lower, self.upper)
+        if _are_swapped(self.lower, self.upper):
+            raise no_room("The limits of an `Inequality`", self.lower, self.upper)
 
 
 Constraint = Equality | Inequality
@@ -57,17 +64,13 @@ def parse_constraints(constraints: PyTree) -> tuple[dict[str, Constraint], Any]:
 
     def is_leaf(node: Any) -> bool:
         is_scipy_dict = isinstance(node, dict) and isinstance(node.get("type"), str)
-        return is_scipy_dict or isinstance(node, Constraint)
+        return is_scipy_dict or isinstance(node, Constraint | Bounds)
 
     leaves, structure = jax.tree.flatten_with_path(constraints, is_leaf=is_leaf)
     named = {"constraints" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
     for name, leaf in named.items():
         if not isinstance(leaf, Constraint):
-            kind = "a SciPy-style dict" if isinstance(leaf, dict) else f"a {type(leaf).__name__}"
-            raise TypeError(
-                f"`{name}` is {kind}. Write `jf.Equality(fun)` for fun(x) = 0 (SciPy's 'eq'), and "
-                "`jf.Inequality(fun, lower=0)` for fun(x) >= 0 (SciPy's 'ineq')."
-            )
+            raise TypeError(f"`{name}` is {_diagnosis(leaf)}")
     return named, structure
 
 
@@ -75,10 +78,15 @@ def given_limits(constraint: Constraint) -> tuple[PyTree, PyTree] | None:
     """The limits with their numbers as arrays, so that new values compile nothing."""
     if isinstance(constraint, Equality):
         return None
-    return jax.tree.map(
-        lambda limit: limit if eqx.is_array(limit) else np.asarray(float(limit)),
-        (constraint.lower, constraint.upper),
-    )
+
+    def as_arrays(side: PyTree, name: str) -> PyTree:
+        def as_array(limit: Any) -> Any:
+            is_number = isinstance(limit, numbers.Real) and not isinstance(limit, bool)
+            return as_limit(float(limit) if is_number else limit, np.nan, f"Inequality.{name}")
+
+        return jax.tree.map(as_array, side)
+
+    return as_arrays(constraint.lower, "lower"), as_arrays(constraint.upper, "upper")
 
 
 def flat_limits(
@@ -90,33 +98,27 @@ def flat_limits(
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in value.leaves):
         raise TypeError(f"`{name}` is an inequality with a complex value. Limit a real quantity.")
     shapes = jax.tree.unflatten(value.structure, value.leaves)
-    lower = _spread(limits[0], shapes, -np.inf, dtype, f"{name}.lower")
-    upper = _spread(limits[1], shapes, np.inf, dtype, f"{name}.upper")
-    return Box(value.flatten(lower, dtype), value.flatten(upper, dtype))
+
+    def flatten(limit: PyTree, absent: float, side: str) -> Array:
+        parts = _VALUE.spread(limit, shapes, absent, f"{name}.{side}")
+        pairs = zip(parts, value.leaves, strict=True)
+        return value.flatten([jnp.broadcast_to(part, leaf.shape) for part, leaf in pairs], dtype)
+
+    return Box(flatten(limits[0], -np.inf, "lower"), flatten(limits[1], np.inf, "upper"))
 
 
-def _spread(
-    limit: PyTree, shapes: PyTree, absent: float, dtype: np.dtype, name: str
-) -> list[Array]:
-    """Broadcast a prefix of the value to each of its leaves."""
-
-    def is_none(node: Any) -> bool:
-        return node is None
-
-    filled = jax.tree.map(lambda part: absent if part is None else part, limit, is_leaf=is_none)
-    try:
-        if isinstance(shapes, jax.ShapeDtypeStruct) and isinstance(filled, list | tuple):
-            filled = jnp.asarray(filled)
-        parts = jax.tree.leaves(jax.tree.broadcast(filled, shapes))
-        return [
-            jnp.broadcast_to(jnp.asarray(part, dtype), leaf.shape)
-            for part, leaf in zip(parts, jax.tree.leaves(shapes), strict=True)
-        ]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`{name}` has shape {jax.tree.map(np.shape, limit)}, but the constraint's value has "
-            f"shape {jax.tree.map(np.shape, shapes)}. Give a scalar, or limits of that shape."
-        ) from None
+def _diagnosis(mistake: Any) -> str:
+    """What was passed in place of a constraint, and what to write."""
+    kind = type(mistake).__name__
+    if fn := {"LinearConstraint": "lambda x: c.A @ x", "NonlinearConstraint": "c.fun"}.get(kind):
+        return f"a SciPy-style {kind}, c. Write `jf.Inequality({fn}, lower=c.lb, upper=c.ub)`."
+    if kind == "Bounds":
+        return "a Bounds. Pass limits on the unknowns as `bounds=jf.Bounds(lower=..., upper=...)`."
+    return (
+        f"a {'SciPy-style dict' if isinstance(mistake, dict) else kind}. Write `jf.Equality(fun)` "
+        "for fun(x) = 0 (SciPy's 'eq'), and `jf.Inequality(fun, lower=0)` for fun(x) >= 0 "
+        "(SciPy's 'ineq')."
+    )
 
 
 def _check_function(constraint: Constraint) -> None:
@@ -127,24 +129,8 @@ def _check_function(constraint: Constraint) -> None:
         )
 
 
-def _check_limit(limit: Any) -> None:
-    if eqx.is_array(limit):
-        is_real = any(jnp.issubdtype(limit.dtype, kind) for kind in (jnp.floating, jnp.integer))
-    else:
-        is_real = isinstance(limit, numbers.Real) and not isinstance(limit, bool)
-    if not is_real:
-        raise TypeError(f"The limits of an `Inequality` must be real numbers, not {limit!r}.")
-    if not isinstance(limit, jax.core.Tracer) and np.isnan(limit).any():
-        raise ValueError("A limit of an `Inequality` is NaN. Use None where there is no limit.")
-
-
-def _check_order(lower: PyTree, upper: PyTree) -> None:
+def _are_swapped(lower: PyTree, upper: PyTree) -> bool:
     try:
-        swapped = (np.asarray(lower, float) > np.asarray(upper, float)).any()
+        return bool((np.asarray(lower, float) > np.asarray(upper, float)).any())
     except (TypeError, ValueError):
-        return  # traced, or trees: if they leave no room, the solve ends as `INFEASIBLE`
-    if swapped:
-        raise ValueError(
-            f"An `Inequality` leaves no room: lower is {lower}, and upper is {upper}. "
-            "Are they swapped?"
-        )
+        return False  # traced, or trees: if they leave no room, the solve ends as `INFEASIBLE`
