@@ -1,6 +1,5 @@
 """Constraints as users give them, and their limits as flat vectors."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, Never
 
@@ -78,15 +77,10 @@ def given_limits(constraint: Constraint) -> tuple[PyTree, PyTree] | None:
     """The limits with their numbers as arrays, so that new values compile nothing."""
     if isinstance(constraint, Equality):
         return None
-
-    def as_arrays(side: PyTree, name: str) -> PyTree:
-        def as_array(limit: Any) -> Any:
-            is_number = isinstance(limit, numbers.Real) and not isinstance(limit, bool)
-            return as_limit(float(limit) if is_number else limit, np.nan, f"Inequality.{name}")
-
-        return jax.tree.map(as_array, side)
-
-    return as_arrays(constraint.lower, "lower"), as_arrays(constraint.upper, "upper")
+    return (
+        jax.tree.map(lambda limit: as_limit(limit, -np.inf, "Inequality.lower"), constraint.lower),
+        jax.tree.map(lambda limit: as_limit(limit, np.inf, "Inequality.upper"), constraint.upper),
+    )
 
 
 def flat_limits(
