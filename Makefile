@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint notebooks docs benchmark
 
 demo: $(VENV)/has-plot
 	$(RUN) notebooks/demo.py
@@ -16,6 +16,14 @@ lint: $(VENV)/has-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+# To keep the outputs: make notebooks ARGS=--save
+notebooks: $(VENV)/has-notebooks
+	$(RUN) notebooks/execute.py $(ARGS)
+
+# Writes the manual to site/
+docs: $(VENV)/has-docs
+	$(RUN) -m mkdocs build --strict
 
 # ARGS picks benchmarks: make benchmark ARGS="throughput memory"
 benchmark: $(VENV)/has-benchmark

@@ -1,0 +1,60 @@
+site_name: jaxfilter
+site_description: Nonlinear equations, least squares and constrained optimisation in JAX
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+nav:
+  - Home: index.md
+  - Using it:
+      - Arguments and results: interface.md
+      - Statuses: statuses.md
+      - Choosing a solver: solvers.md
+      - Minimisation: minimize.md
+      - Stopping tests: stopping.md
+      - Batches and devices: batching.md
+      - Derivatives: derivatives.md
+      - Large problems: large.md
+      - float32: float32.md
+      - Looking inside a solve: inspecting.md
+      - Stepping by hand: stepping.md
+      - Optax optimisers: optax.md
+      - Coming from SciPy or optimistix: migrating.md
+      - Performance: performance.md
+  - The methods:
+      - LineSearchFilter: line-search-filter.md
+      - TrustRegionFilter: trust-region-filter.md
+      - NonmonotoneBFGS: nonmonotone-bfgs.md
+      - FilterBFGS: filter-bfgs.md
+      - FilterSQP: filter-sqp.md
+      - FilterInteriorPoint: filter-interior-point.md
+  - Reference: reference.md
+  - Architecture: architecture.md
+
+# `make docs` is strict, so each of these fails the build.
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pycon  # the examples in docstrings
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            filters: ["!^_"]
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            separate_signature: true
