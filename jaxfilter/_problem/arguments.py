@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._problem.function import Function
@@ -57,9 +56,6 @@ class Unknowns(NamedTuple):
             return _checked_value(value, name), aux
 
         return Function.trace(call, self.start)
-
-    def in_working_precision(self, options: PyTree) -> PyTree:
-        return jax.tree.map(lambda number: jnp.asarray(number, self.start.dtype), options)
 
 
 def _diagnosis(error: Exception) -> str | None:

@@ -12,11 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
+from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._result import Result
+
+_MOST_DENSE = 1000  # unknowns, unless the user says otherwise
 
 
 class Point(NamedTuple):
@@ -49,6 +52,14 @@ class Point(NamedTuple):
         n = self.x.size
         return self.gradient + multipliers[n:] @ self.jacobian + multipliers[:n]
 
+    def rise_to(self, new: "Point") -> Float[Array, ""]:
+        """Near a minimum rounding hides the change in f, but the trapezoidal rule still sees it."""
+        step, size = new.x - self.x, norm(new.x)
+        curvature = norm(new.gradient - self.gradient) / positive_or_one(norm(step))
+        noise = 16 * epsilon(step) * (jnp.abs(self.objective) + curvature * size * size)
+        rise = new.objective - self.objective
+        return jnp.where(jnp.abs(rise) <= noise, (self.gradient + new.gradient) @ step / 2, rise)
+
 
 class Program(eqx.Module):
     """Minimise `objective(x)` with the rows inside `limits`. `tol=None` asks for the default."""
@@ -60,10 +71,17 @@ class Program(eqx.Module):
     unknowns: Layout = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
+    matrix_free: bool = eqx.field(static=True, default=False)  # in the test and the derivatives
+    preconditioner: Preconditioner | None = None  # for the derivatives
 
     @property
     def constraint_count(self) -> int:
         return sum(constraint.size for constraint in self.constraints)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether to do without matrices, if nobody has said."""
+        return not self.constraints and self.unknowns.size > _MOST_DENSE
 
     @property
     def bounds(self) -> Box:
@@ -85,6 +103,10 @@ class Program(eqx.Module):
     def excess(self, rows: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
         """How far each row is above (+) or below (−) its limits."""
         return rows - self.limits.project(rows)
+
+    def held(self, x: Float[Array, " n"], gradient: Float[Array, " n"]) -> Bool[Array, " n"]:
+        """The unknowns that are fixed, or that the gradient presses against a bound."""
+        return self.bounds.blocks(x, -gradient) if self.has_bounds else jnp.zeros(x.shape, bool)
 
     def prefers(self, first: Result, second: Result) -> Bool[Array, ""]:
         """The lower violation wins; between points that are all but feasible, the lower value."""
