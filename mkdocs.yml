@@ -1,6 +1,8 @@
 site_name: jaxfilter
 site_description: Nonlinear equations, least squares and constrained optimisation in JAX
 
+exclude_docs: "*.py*"
+
 theme:
   name: material
   font: false
@@ -40,7 +42,6 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pycon  # the examples in docstrings
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
@@ -51,6 +52,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/fence_examples.py]
             heading_level: 3
             filters: ["!^_"]
             show_root_heading: true

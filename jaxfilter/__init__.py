@@ -15,6 +15,7 @@ from jaxfilter._solvers.filter_sqp import FilterSQP
 from jaxfilter._solvers.line_search_filter import LineSearchFilter
 from jaxfilter._solvers.newton import Newton
 from jaxfilter._solvers.nonmonotone_bfgs import NonmonotoneBFGS
+from jaxfilter._solvers.optax_solver import OptaxSolver
 from jaxfilter._solvers.trust_region_filter import TrustRegionFilter
 
 __version__ = "0.1.0"
@@ -30,6 +31,7 @@ __all__ = [
     "LineSearchFilter",
     "Newton",
     "NonmonotoneBFGS",
+    "OptaxSolver",
     "Solution",
     "Status",
     "TrustRegionFilter",

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from numpy.testing import assert_array_equal
@@ -175,6 +176,8 @@ def test_the_users_own_errors_pass_unchanged():
         (lambda: {"bounds": [(0, 1), (0, None)]}, r"\(min, max\) pairs.*zip"),
         (lambda: {"bounds": scipy.optimize.Bounds(0, 1)}, "SciPy-style.*lower=bounds.lb"),
         (lambda: {"bounds": jf.Bounds(0, 1)}, r"by name.*jf.Bounds\(lower="),
+        (lambda: {"solver": "lm"}, "solver object.*TrustRegionFilter.*leave `solver` out"),
+        (lambda: {"solver": optax.adam(0.1)}, "Wrap it: `jf.OptaxSolver"),
         (lambda: {"fn": X, "x0": residual}, "the function first"),
         (lambda: {"args": (1.0, 2.0)}, "with 2 in `args`"),
     ],

@@ -23,9 +23,13 @@ class Options(NamedTuple):
     def checked(cls, solver: Any, tol: Any, max_steps: Any, has_aux: Any, throw: Any) -> Self:
         if isinstance(solver, type) and issubclass(solver, Method):
             raise TypeError(f"`solver` is a class. Call it: `solver=jf.{solver.__name__}()`.")
+        if hasattr(solver, "init") and hasattr(solver, "update"):
+            raise TypeError("`solver` is an optax optimiser. Wrap it: `jf.OptaxSolver(optimizer)`.")
         if not isinstance(solver, Method):
             raise TypeError(
-                f"`solver` is {solver!r}. Pass a solver such as `jf.LineSearchFilter()`, or None."
+                f"`solver` is {solver!r}. Pass a solver object, such as `jf.TrustRegionFilter()` "
+                "for `root` and `least_squares` (the nearest to SciPy's 'hybr', 'lm' and 'trf') or "
+                "`jf.FilterInteriorPoint()` for `minimize`; or leave `solver` out."
             )
         if tol is not None:
             check_real("tol", tol, closed=True)
