@@ -64,9 +64,21 @@ class OptaxSolver(Method):
             return _propose(self.optimizer, goal, layout, at, memory)
 
         examples = jax.eval_shape(lambda x: (goal.sample(x), begin(x)), x0)
-        return _OptaxLoop(
-            eqx.filter_closure_convert(begin, x0), eqx.filter_closure_convert(propose, *examples)
-        )
+        return _OptaxLoop(_Traced(begin, x0), _Traced(propose, *examples))
+
+
+class _Traced(eqx.Module):
+    """A function whose only leaves are the arrays that it closed over."""
+
+    arrays: PyTree
+    rest: PyTree = eqx.field(static=True)
+
+    def __init__(self, fn: Callable, *examples: PyTree) -> None:
+        converted = eqx.filter_closure_convert(fn, *examples)
+        self.arrays, self.rest = eqx.partition(converted, eqx.is_array_like)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return eqx.combine(self.arrays, self.rest)(*arguments)
 
 
 class _Proposal(NamedTuple):
@@ -90,8 +102,8 @@ class _State(NamedTuple):
 class _OptaxLoop(Solver):
     """What an `OptaxSolver` becomes once its optimiser is traced."""
 
-    begin: Callable[[Array], PyTree]
-    propose: Callable[[Sample, PyTree], _Proposal]
+    begin: _Traced  # x0 -> the optimiser's first state
+    propose: _Traced  # (point, its state) -> `_Proposal`
 
     @property
     def _handles(self) -> set[str]:
@@ -116,7 +128,6 @@ class _OptaxLoop(Solver):
         halvings = jnp.where(moved, 0, state.halvings + 1)
         failure = first_status(
             (~moved & (first | (halvings > _MOST_HALVINGS)), Status.NONFINITE),
-            (~all_finite(state.ahead.x), Status.NONFINITE),
             (idle > _MOST_IDLE, jnp.where(moved, Status.STALLED.value, Status.NONFINITE.value)),
         )
         stats = count(
@@ -143,7 +154,7 @@ def _propose(
 
     def confined(params: PyTree) -> Array:
         x = layout.flatten(params, dtype)
-        return x if box is None else jnp.where(held, at.x, box.project(x))
+        return jnp.where(held | jnp.isnan(x), at.x, x if box is None else box.project(x))
 
     params, grad = layout.unflatten(at.x), layout.unflatten(jnp.where(held, 0, at.gradient))
     extras = {"value": at.loss, "grad": grad, "value_fn": lambda p: goal.loss(confined(p))}
