@@ -49,7 +49,7 @@ def newton_direction(
     forcing: Array,
     wanted: Array,
 ) -> Direction:
-    """The step with ‖F + J s‖ ≤ forcing · ‖F‖, for a square system. It costs little unless wanted."""
+    """The step with ‖F + J s‖ ≤ forcing · ‖F‖, for a square system; zero unless `wanted`."""
     free = jnp.ones_like(point.x)
     if problem.box is not None:
         free = jnp.where(problem.box.is_fixed, 0, free)
@@ -77,7 +77,7 @@ def gauss_newton_direction(
     """
     if point.jacobian.transposed is None:
         return Direction(jnp.zeros_like(point.x), jnp.array(False))
-    normal = preconditioner and preconditioner.normal_at(point.x, point.residual)
+    normal = None if preconditioner is None else preconditioner.normal_at(point.x, point.residual)
     scale, unit = finite_or_zero(1 / sizes), positive_or_one(point.norm)
     iterate = cgls(
         point.jacobian.times(sizes),
