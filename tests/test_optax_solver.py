@@ -62,7 +62,7 @@ def test_each_lane_has_its_own_rate_and_status():
             return unit * (x[0] - jnp.log(x[0]) + curvature * x[1] ** 2)
 
         optimizer = optax.inject_hyperparams(optax.sgd)(rate)
-        return jf.minimize(fn, jnp.array([start, 0]), solver=jf.OptaxSolver(optimizer))
+        return jf.minimize(fn, jnp.array([start, 0]), solver=jf.OptaxSolver(optimizer), history=6)
 
     cases = [
         (0.5, 1, 1, 3, Status.CONVERGED),
@@ -81,6 +81,8 @@ def test_each_lane_has_its_own_rate_and_status():
     assert_allclose(sol.x[:3, 0], 1, atol=1e-7)
     assert sol.x[7, 0] == 3
     assert (sol.stats.steps[8], sol.stats.fn_evals[8]) == (1, 3)
+    assert_allclose(sol.history.x[8, :3, 0], [3, -1, 1])
+    assert_array_equal(sol.history.accepted[8, :3], [True, False, True])
 
 
 def test_a_fit_claims_no_false_success():

@@ -50,6 +50,10 @@ class Minimising(NamedTuple):
         point = self.problem.evaluate(x)
         return Sample(x, point.objective[None], point.objective, point.gradient)
 
+    def figures(self, at: Sample) -> tuple[Array, Array | None]:
+        """The violation and the objective, as a history shows them."""
+        return jnp.zeros_like(at.loss), at.loss
+
     def start(self, x0: Float[Array, " n"]) -> MinimumMonitor:
         return MinimumMonitor.start(self.problem, x0)
 
@@ -93,6 +97,9 @@ class Fitting(NamedTuple):
                 lambda: gradient,
             )
         return Sample(x, residual, jnp.square(residual).sum() / 2, gradient)
+
+    def figures(self, at: Sample) -> tuple[Array, Array | None]:
+        return norm(at.output), None
 
     def start(self, x0: Float[Array, " n"]) -> FitMonitor:
         return FitMonitor.start(self.problem, x0)

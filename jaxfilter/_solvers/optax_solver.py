@@ -10,17 +10,57 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfilter._arrays import all_finite, epsilon, select
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.first_order import Fitting, Minimising, Sample, goal_of
 from jaxfilter._problem.layout import Layout
-from jaxfilter._result import Result, Status, count, first_status
+from jaxfilter._result import Result, Status, count, first_of, first_status
 
 _MOST_HALVINGS = 64
 _MOST_IDLE = 100  # evaluations. A warm-up or an accumulation stands still for a while, too.
 
 
-class OptaxSolver(Method):
+class _Proposal(NamedTuple):
+    x: Float[Array, " n"]
+    memory: PyTree  # the optimiser's own state
+    evaluations: Int[Array, ""]  # by its line search
+
+
+class _State(NamedTuple):
+    monitor: Any
+    point: Sample
+    ahead: _Proposal
+    halvings: Int[Array, ""]
+    idle: Int[Array, ""]  # evaluations since x last moved by more than a rounding
+
+    @property
+    def result(self) -> Result:
+        return self.monitor.result
+
+
+class _Traced(eqx.Module):
+    """A function whose only leaves are the arrays that it closed over."""
+
+    arrays: PyTree
+    rest: PyTree = eqx.field(static=True)
+
+    def __init__(self, fn: Callable, *examples: PyTree) -> None:
+        converted = eqx.filter_closure_convert(fn, *examples)
+        self.arrays, self.rest = eqx.partition(converted, eqx.is_array_like)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return eqx.combine(self.arrays, self.rest)(*arguments)
+
+
+class _TracedOptimizer(NamedTuple):
+    """Takes the place of the user's while the solve runs."""
+
+    init: _Traced  # x0 -> its first state
+    update: _Traced  # (point, its state) -> `_Proposal`
+
+
+class OptaxSolver(ReportingSolver):
     """Any optax optimiser, for `minimize` without constraints and for `least_squares`.
 
     Steps are projected on the bounds, and halved if they meet NaN or inf. Success is decided by
@@ -64,59 +104,16 @@ class OptaxSolver(Method):
             return _propose(self.optimizer, goal, layout, at, memory)
 
         examples = jax.eval_shape(lambda x: (goal.sample(x), begin(x)), x0)
-        return _OptaxLoop(_Traced(begin, x0), _Traced(propose, *examples))
-
-
-class _Traced(eqx.Module):
-    """A function whose only leaves are the arrays that it closed over."""
-
-    arrays: PyTree
-    rest: PyTree = eqx.field(static=True)
-
-    def __init__(self, fn: Callable, *examples: PyTree) -> None:
-        converted = eqx.filter_closure_convert(fn, *examples)
-        self.arrays, self.rest = eqx.partition(converted, eqx.is_array_like)
-
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return eqx.combine(self.arrays, self.rest)(*arguments)
-
-
-class _Proposal(NamedTuple):
-    x: Float[Array, " n"]
-    memory: PyTree  # the optimiser's own state
-    evaluations: Int[Array, ""]  # by its line search
-
-
-class _State(NamedTuple):
-    monitor: Any
-    point: Sample
-    ahead: _Proposal
-    halvings: Int[Array, ""]
-    idle: Int[Array, ""]  # evaluations since x last moved by more than a rounding
-
-    @property
-    def result(self) -> Result:
-        return self.monitor.result
-
-
-class _OptaxLoop(Solver):
-    """What an `OptaxSolver` becomes once its optimiser is traced."""
-
-    begin: _Traced  # x0 -> the optimiser's first state
-    propose: _Traced  # (point, its state) -> `_Proposal`
-
-    @property
-    def _handles(self) -> set[str]:
-        return set()  # users never pass one
+        return OptaxSolver(_TracedOptimizer(_Traced(begin, x0), _Traced(propose, *examples)))
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         goal, zero = goal_of(problem), jnp.int32(0)
         x0 = x0 if goal.box is None else goal.box.project(x0)
         monitor = goal.start(x0)
         point = Sample(x0, monitor.result.value, jnp.zeros_like(x0[0]), jnp.zeros_like(x0))
-        return _State(monitor, point, _Proposal(x0, self.begin(x0), zero), zero, zero)
+        return _State(monitor, point, _Proposal(x0, self.optimizer.init(x0), zero), zero, zero)
 
-    def _step(self, problem: Any, state: _State) -> _State:
+    def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
         goal, old, first = goal_of(problem), state.point, state.result.stats.fn_evals == 0
         trial = goal.sample(state.ahead.x)
         moved = all_finite(*trial)
@@ -137,10 +134,17 @@ class _OptaxLoop(Solver):
 
         ahead = lax.cond(
             moved & monitor.result.running,
-            lambda: self.propose(point, state.ahead.memory),
+            lambda: self.optimizer.update(point, state.ahead.memory),
             lambda: _Proposal(point.x / 2 + trial.x / 2, state.ahead.memory, jnp.int32(0)),
         )
-        return _State(monitor, point, ahead, halvings, idle)
+
+        def describe() -> Report:
+            kind = first_of(Kind.SEARCH, (first, Kind.START))
+            reason = reason_for(moved, moved, untested=True)
+            length = jnp.where(first, jnp.nan, 0.5 ** state.halvings.astype(trial.x.dtype))
+            return Report(trial.x, kind, moved, reason, *goal.figures(trial), step_length=length)
+
+        return _State(monitor, point, ahead, halvings, idle), describe
 
 
 def _propose(
