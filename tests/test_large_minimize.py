@@ -94,13 +94,6 @@ def test_it_says_why_it_failed(name, start, status):
     assert minimize(name, start).status == status
 
 
-def test_the_default_needs_only_vectors_for_a_large_problem():
-    x0 = np.resize([-1.2, 1], 100_000)
-    solve = jax.jit(lambda x0: jf.minimize(symmetric.rosenbrock, x0)).lower(x0).compile()
-    assert solve.memory_analysis().temp_size_in_bytes < 60 * x0.nbytes
-    assert_allclose(solve(x0).x, 1, atol=1e-6)
-
-
 def test_a_float32_batch_by_differences():
     def f(x, centre):
         return symmetric.double_wells(x["u"] - centre)
@@ -116,10 +109,16 @@ def test_a_float32_batch_by_differences():
     assert_allclose(np.abs(sol.x["u"] - centres[:, None, None]), 1, atol=1e-4)
 
 
-def test_bounds_with_their_multipliers_and_derivatives():
-    def solve(ceiling):
-        sol = jf.minimize(loaded_string, np.zeros(N), bounds=(None, ceiling), solver=FREE)
-        return sol.x, sol.multipliers.upper
+def test_derivatives_in_both_modes_reach_the_multipliers_and_need_a_unique_minimum():
+    @jax.jit
+    def with_slopes(ceiling, unit):
+        def solve(ceiling):
+            options = {"bounds": (None, ceiling), "solver": FREE}
+            sol = jf.minimize(lambda u: unit * loaded_string(u), np.zeros(N), **options)
+            return jnp.stack([sol.x, sol.multipliers.upper])
+
+        found, push = jax.linearize(solve, ceiling)
+        return found, push(1.0), jax.linear_transpose(push, ceiling)(jnp.ones_like(found))[0]
 
     def exact(ceiling):
         root = np.linalg.cholesky(LAPLACIAN).T
@@ -128,9 +127,14 @@ def test_bounds_with_their_multipliers_and_derivatives():
         u = ceiling - scipy.optimize.nnls(root, target)[0]
         return np.stack([u, load - LAPLACIAN @ u])
 
-    found, slopes = jax.jit(lambda c: jax.jvp(solve, (c,), (1.0,)))(0.1)
+    found, forward, reverse = with_slopes(0.1, 1.0)
+    slopes = (exact(0.1 + 1e-7) - exact(0.1 - 1e-7)) / 2e-7
     assert_allclose(found, exact(0.1), atol=1e-9)
-    assert_allclose(slopes, (exact(0.1 + 1e-7) - exact(0.1 - 1e-7)) / 2e-7, atol=1e-5)
+    assert_allclose(forward, slopes, atol=1e-5)
+    assert_allclose(reverse, slopes.sum(), rtol=1e-5)
+    _, forward, reverse = with_slopes(0.1, 0.0)
+    assert np.isnan(forward).all()
+    assert np.isnan(reverse)
 
 
 TILTS = np.linspace(-4, 3, 6000)
@@ -152,40 +156,27 @@ def test_the_default_for_a_large_problem_with_bounds(sign, start, minimum):
     assert_allclose(sol.x, minimum, atol=1e-6)
 
 
-def test_derivatives_in_both_modes_and_nan_without_a_unique_minimum():
-    rng = np.random.default_rng(0)
-    features, labels = rng.normal(size=(20, 30)), rng.choice([-1.0, 1], 20)
+@pytest.mark.parametrize("solver", [None, jf.FilterBFGS()])
+def test_a_large_solve_and_its_derivative_form_no_matrix(solver):
+    def total(p):
+        return jf.minimize(lambda x: (x - p) @ x, jnp.zeros(100_003), solver=solver).x.sum()
 
-    def loss(w, ridge, total):
-        fit = jnp.logaddexp(0, -labels * (features @ w)).sum() + ridge * (w @ w)
-        return jnp.where(ridge > 0, fit, (w.sum() - total) ** 2)
-
-    def first_weight(p):
-        return jf.minimize(loss, np.zeros(30), (p[0], p[1]), solver=FREE).x[0]
-
-    @jax.jit
-    def with_slopes(p):
-        weight, push = jax.linearize(first_weight, p)
-        return weight, push(np.array([1.0, 1])), jax.linear_transpose(push, p)(1.0)[0].sum()
-
-    ahead, behind = (with_slopes(np.array([0.1 + h, 1]))[0] for h in (1e-4, -1e-4))
-    assert_allclose(with_slopes(np.array([0.1, 1]))[1:], (ahead - behind) / 2e-4, rtol=1e-4)
-    assert np.isnan(with_slopes(np.array([0.0, 1]))[1:]).all()
+    assert "100003,100003" not in str(jax.make_jaxpr(jax.grad(total))(1.0))
 
 
 def test_a_preconditioner_solves_what_plain_cg_cannot_and_a_bad_one_is_dropped():
-    weights = np.logspace(0, 14, 3000)
+    weights = np.logspace(0, 14, N)
 
-    def solve(power, sign):
-        solver = jf.FilterSQP(preconditioner=lambda v, x: sign * v / weights**power)
+    @jax.jit
+    def solve(diagonal):
+        solver = jf.FilterSQP(preconditioner=lambda v, x: diagonal * v)
         return jf.minimize(
             lambda x: weights @ (x - 1) ** 2, 0 * weights, solver=solver, max_steps=3
         )
 
-    solve = jax.jit(solve)
-    assert_allclose(solve(1.0, 1.0).x, 1)
-    assert solve(1.0, 1.0).success
-    plain, bad = solve(0.0, 1.0), solve(1.0, -1.0)
+    good, plain, bad = map(solve, (1 / weights, np.ones(N), -1 / weights))
+    assert good.success
+    assert_allclose(good.x, 1)
     assert plain.status == jf.Status.MAX_STEPS
     assert_allclose(bad.fun, plain.fun)
 

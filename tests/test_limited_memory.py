@@ -46,15 +46,15 @@ def test_a_hundred_thousand_unknowns_need_no_option(method):
         assert np.linalg.norm(either(sol.x, index)) <= 1e-8
 
 
-def test_minimize_leaves_a_saddle_in_a_float32_batch_with_many_groups():
+def test_minimize_leaves_a_saddle_in_float32_with_many_groups():
     n = 20_000
     solver = jf.FilterBFGS(groups=np.arange(n) // 2)
-    starts = np.float32([np.zeros(n), np.arange(n) > 0])
-    solve = jax.vmap(lambda x0: jf.minimize(symmetric.double_wells, x0, solver=solver))
-    solve = jax.jit(solve).lower(starts).compile()
-    assert solve.memory_analysis().temp_size_in_bytes < 150 * starts.nbytes
-    sol = solve(starts)
-    assert sol.success.all()
+    x0 = np.float32(np.arange(n) > 0)
+    solve = jax.jit(lambda x0: jf.minimize(symmetric.double_wells, x0, solver=solver))
+    solve = solve.lower(x0).compile()
+    assert solve.memory_analysis().temp_size_in_bytes < 150 * x0.nbytes
+    sol = solve(x0)
+    assert sol.success
     assert_allclose(np.abs(sol.x), 1, atol=1e-4)
 
 

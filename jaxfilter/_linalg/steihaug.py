@@ -83,7 +83,7 @@ def _turned(path: Path, preconditioner: Product | None) -> Path:
     return path._replace(direction=direction, weight=weight, preconditioned=usable)
 
 
-def _room(step: Array, direction: Array, radius: Array) -> Float[Array, ""]:
+def _room(step: Array, direction: Array, radius: ArrayLike) -> Float[Array, ""]:
     """The multiple of `direction` that takes `step` to the edge."""
     inside, length = step / radius, jnp.sqrt(direction @ direction)
     along, slack = inside @ direction / length, jnp.maximum(1 - inside @ inside, 0)

@@ -3,6 +3,7 @@
 docs/minimize.md states how.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxfilter._problem.program import Program
 
 _PROBES = 8
 _MOST_ROUNDS = 8
-_UNSEEN = 1e-6  # a search that converges misses a negative eigenvector with about this chance
+_UNSEEN = 1e-6  # a converged search can miss only an eigenvector with less of its start than this
 
 
 class HessianProducts(NamedTuple):
@@ -47,34 +48,36 @@ class HessianProducts(NamedTuple):
         pull_back = jax.vjp(gradient, x)[1]
         return lambda v: finite_or_zero(pull_back(v)[0])
 
-    def terms(self, magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:
-        """|H| magnitudes, estimated from below by the responses to a few patterns of signs."""
+    def terms(self, magnitudes: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """|H| times each row, estimated from below by the responses to a few patterns of signs."""
 
-        def estimate() -> Array:
-            product = self.operator()
-
+        def estimate(product: Product, sizes: Array) -> Array:
             def probe(k: Array, largest: Array) -> Array:
-                weights = jnp.where(k == 0, 1, random_weights(magnitudes, k))
-                return jnp.maximum(largest, jnp.abs(product(weights * magnitudes)))
+                weights = jnp.where(k == 0, 1, random_weights(sizes, k))
+                return jnp.maximum(largest, jnp.abs(product(weights * sizes)))
 
-            return lax.fori_loop(0, _PROBES, probe, zeros)
+            return lax.fori_loop(0, _PROBES, probe, jnp.zeros_like(sizes))
 
-        zeros = jnp.zeros_like(magnitudes)
-        return lax.cond(self.measured, estimate, lambda: zeros)
+        return lax.cond(
+            self.measured,
+            lambda: lax.map(functools.partial(estimate, self.operator()), magnitudes),
+            lambda: jnp.zeros_like(magnitudes),
+        )
 
     def descent_direction(
         self,
+        rows: Float[Array, " n"],
         held: Bool[Array, " n"],
         side: Float[Array, " n"],
         margin: Float[Array, " n"],
         wanted: Bool[Array, ""],
     ) -> Float[Array, " n"]:
-        """As the function of this name for a matrix.
+        """As the function of this name for a matrix. `rows` estimates |H| 1.
 
         CG is the Lanczos process without its basis: it meets a direction of negative curvature
         just when the Lanczos matrix becomes indefinite (Royer, O'Neill and Wright, 2020).
         """
-        product, rows = self.operator(), self.terms(jnp.ones_like(margin))
+        product = self.operator()
         shift = margin + epsilon(margin) ** (0.75 if self.exact else 0.5) * rows
         unit = 1 / jnp.sqrt(rows + shift)
         start = random_weights(margin)

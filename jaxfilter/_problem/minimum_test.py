@@ -27,6 +27,7 @@ class Assessment(NamedTuple):
     feasible: Bool[Array, ""]
     stationary: Bool[Array, ""]  # feasible too
     slope_unit: Float[Array, " n"]  # what the gradient of the Lagrangian was compared with
+    bending: Float[Array, " n"]  # the size of each row of the Hessian
 
 
 class MinimumMonitor(NamedTuple):
@@ -115,15 +116,14 @@ class MinimumMonitor(NamedTuple):
             feasible &= excess.max() <= tol
 
         # Where f is flat, any curvature is the constraints', and says nothing of its units.
-        bending = _terms(hessian, jnp.maximum(size, 1)).max()
+        bending, slope_floor = _terms(hessian, size, jnp.where(multipliers[:n] == 0, rounding, 0))
         is_flat = (self.steepest == 0) & (multipliers != 0).any()
-        unit = jnp.where(is_flat, 1, positive_or_one(jnp.maximum(self.steepest, bending)))
+        unit = jnp.where(is_flat, 1, positive_or_one(jnp.maximum(self.steepest, bending.max())))
         unit = jnp.minimum(unit, 1) * jnp.clip(unit, 0.01, 1)
         far_out = jnp.maximum(jnp.abs(point.objective), 1) / size
         slope_unit = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(unit, far_out))
 
         force = jnp.abs(multipliers)
-        slope_floor = _terms(hessian, jnp.where(multipliers[:n] == 0, rounding, 0))
         slope_floor += _FLOOR * epsilon(size) * (force[n:] @ jnp.abs(point.jacobian))
         stationarity = (jnp.abs(point.lagrangian_gradient(multipliers)) - slope_floor) / slope_unit
 
@@ -133,7 +133,7 @@ class MinimumMonitor(NamedTuple):
 
         optimality = jnp.maximum(stationarity.max(), complementarity.max(initial=0))
         stationary = feasible & (optimality <= tol) & point.is_finite
-        return Assessment(excess.max(), optimality, feasible, stationary, slope_unit)
+        return Assessment(excess.max(), optimality, feasible, stationary, slope_unit, bending)
 
     def conclude(
         self,
@@ -195,10 +195,12 @@ def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bo
     return fixed | (point.rows - lower <= near), fixed | (upper - point.rows <= near)
 
 
-def _terms(hessian: Hessian, magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:
+def _terms(hessian: Hessian, size: Array, rounding: Array) -> tuple[Array, Array]:
+    """|H| max(size, 1) and |H| rounding, or lower bounds on them."""
     if isinstance(hessian, HessianProducts):
-        return hessian.terms(magnitudes)
-    return jnp.abs(hessian) @ magnitudes
+        rows, floor = hessian.terms(jnp.stack([jnp.ones_like(size), rounding]))
+        return rows, floor
+    return jnp.abs(hessian) @ jnp.maximum(size, 1), jnp.abs(hessian) @ rounding
 
 
 def _descent(
@@ -209,10 +211,8 @@ def _descent(
     assessment: Assessment,
     wanted: Array,
 ) -> Float[Array, " n"]:
-    tol, slope_unit = (
-        jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75),
-        assessment.slope_unit,
-    )
+    tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
+    slope_unit, bending = assessment.slope_unit, assessment.bending
     at_lower, at_upper = near_limits(problem, point)
     leverage = jnp.concatenate([1 / slope_unit, jnp.abs(point.jacobian) @ (1 / slope_unit)])
     presses = jnp.abs(multipliers) * leverage > jnp.sqrt(tol)
@@ -222,7 +222,7 @@ def _descent(
     if isinstance(hessian, HessianProducts):
         # On a fine grid the curvature of a saddle is tiny, so forgive only what the gradient must.
         margin = jnp.maximum(assessment.optimality, epsilon(point.x)) ** 0.75 * curvature_unit
-        return finite_or_zero(hessian.descent_direction(held, side, margin, wanted))
+        return finite_or_zero(hessian.descent_direction(bending, held, side, margin, wanted))
     margin = tol**0.75 * curvature_unit
     return finite_or_zero(descent_direction(hessian, point.jacobian, held, side, margin, wanted))
 
