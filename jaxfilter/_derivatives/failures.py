@@ -6,7 +6,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfilter._arrays import Tree, constant
+from jaxfilter._arrays import Tree, constant, finite_or_zero
 
 
 def replace_failed(ok: Bool[Array, ""], tree: Tree) -> tuple[Tree, PyTree]:
@@ -39,9 +39,15 @@ def _(size: int, batched: list, ok: Array, leaves: list[Array]) -> tuple[tuple, 
     return (kept, spares), (varies, [False] * len(leaves))
 
 
-def nan_if_used(failed: Bool[Array, ""], tangents: Tree, seeds: list[Array]) -> Tree:
-    """`tangents`, or NaN after a failure. Transposed, any cotangent but zero makes `seeds` NaN."""
-    total = sum((seed.real + seed.imag).sum() for seed in seeds)
+def nan_if_used(
+    failed: Bool[Array, ""], tangents: Tree, seeds: list[Array], data: list[Array]
+) -> Tree:
+    """`tangents`, or NaN after a failure. Transposed, any cotangent but zero makes `seeds` NaN.
+
+    The NaN is made to depend on `data`, so that it also reaches derivatives of higher order.
+    """
+    zeros = [finite_or_zero(array) - constant(finite_or_zero(array)) for array in data]
+    total = _total(seeds) * (1 + _total(zeros))
 
     def forward(_: object, carrier: Array) -> Array:
         return jnp.where(failed, jnp.nan, jnp.zeros_like(carrier))
@@ -56,3 +62,7 @@ def nan_if_used(failed: Bool[Array, ""], tangents: Tree, seeds: list[Array]) -> 
         return jnp.where(failed, poison, tangent)
 
     return jax.tree.map(guard, tangents)
+
+
+def _total(arrays: list[Array]) -> Array | int:
+    return sum((array.real + array.imag).sum() for array in arrays)

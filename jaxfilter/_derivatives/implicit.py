@@ -57,6 +57,7 @@ def _tangents(
     """The tangents of z and the outputs. `d_problem` has `None` for what is not perturbed."""
     moving = jax.tree.map(lambda d: d is not None, d_problem, is_leaf=lambda d: d is None)
     seeds = jax.tree.leaves((d_problem, d_x0))
+    data = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
 
     def push(fn: Callable, problem: Any, d_problem: Any, *pairs: tuple[Array, Array]) -> PyTree:
         """The tangent of `fn(problem, *primals)`, for pairs of primal and tangent."""
@@ -86,7 +87,7 @@ def _tangents(
     rhs = -push(lambda problem: conditions.residual(problem, z, constants), problem, d_problem)
     dz = _solve(conditions, problem, z, constants, rhs)
     d_outputs = push(conditions.outputs, problem, d_problem, (z, dz))
-    return nan_if_used(~ok, (dz, d_outputs), seeds)
+    return nan_if_used(~ok, (dz, d_outputs), seeds, data)
 
 
 def _solve(conditions: Conditions, problem: Any, z: Array, constants: PyTree, rhs: Array) -> Array:
