@@ -7,6 +7,7 @@ from jaxfilter._api.minimize import minimize
 from jaxfilter._api.multistart import multistart
 from jaxfilter._api.root import root
 from jaxfilter._api.solution import Solution
+from jaxfilter._api.stepping import State, init, step
 from jaxfilter._engine.chain import Chain
 from jaxfilter._problem.bounds import Bounds
 from jaxfilter._problem.constraints import Equality, Inequality
@@ -36,11 +37,14 @@ __all__ = [
     "NonmonotoneBFGS",
     "OptaxSolver",
     "Solution",
+    "State",
     "Status",
     "TrustRegionFilter",
+    "init",
     "least_squares",
     "minimize",
     "multistart",
     "plot",
     "root",
+    "step",
 ]

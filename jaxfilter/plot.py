@@ -1,4 +1,4 @@
-"""Pictures of solves. They need matplotlib: `pip install "jaxfilter[plot]"`."""
+"""Pictures of solves. They need matplotlib: `pip install matplotlib`, or the extra `plot`."""
 
 from jaxfilter._plots.basins import basins
 from jaxfilter._plots.convergence import convergence

@@ -1,5 +1,8 @@
 """`history` and `progress`."""
 
+import re
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
 from benchmarks.problems import jin_wang
-from jaxfilter._engine.observed import observed
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.report import Report
 
@@ -20,11 +22,6 @@ ROOT_SOLVERS = [
     jf.FilterBFGS(groups=(0, 0, 1)),
     jf.TrustRegionFilter(),
 ]
-
-
-def watched(solve, *arguments, solver, history=False, progress=False, **options):
-    solver = observed(solver, history=history, progress=progress)
-    return solve(*arguments, solver=solver, **options)
 
 
 def filled(history, name):
@@ -57,14 +54,14 @@ def square(x, p):
 
 
 def test_newtons_history_is_herons_sequence():
-    history = watched(jf.root, square, 1.0, 2.0, solver=jf.Newton(), history=True).history
+    history = jf.root(square, 1.0, 2.0, solver=jf.Newton(), history=True).history
     assert_allclose(history.x[:4], [1, 3 / 2, 17 / 12, 577 / 408])
     assert_allclose(history.violation[:4], [1, 1 / 4, 1 / 144, 1 / 408**2])
     assert_allclose(history.distance[:3], [np.nan, 1 / 2, 1 / 12])
     assert list(history.kind[:2]) == [Kind.START, Kind.SEARCH]
     assert (history.objective, history.filter.size, history.dropped) == (None, 0, 0)
 
-    history = watched(jf.root, square, 1.0, np.nan, solver=jf.Newton(), history=True).history
+    history = jf.root(square, 1.0, np.nan, solver=jf.Newton(), history=True).history
     assert (history.count, history.accepted[0], history.reason[0]) == (1, False, Reason.NONFINITE)
 
 
@@ -75,7 +72,7 @@ def gradient(x):
 def test_root_solvers_in_a_nested_chain():
     # Three steps are too few for any, and each of them steps out of the domain.
     options = {"solver": jf.Chain(jf.Chain(*ROOT_SOLVERS[:2]), *ROOT_SOLVERS[2:]), "max_steps": 3}
-    sol = watched(jf.root, gradient, [5, 4, 3], history=True, **options)
+    sol = jf.root(gradient, [5, 4, 3], history=True, **options)
     history = sol.history
     check_rows(sol, lambda x: np.linalg.norm(gradient(x)))
 
@@ -99,7 +96,7 @@ def constraint(x):
 @pytest.mark.parametrize("solver", [jf.FilterSQP(), jf.FilterInteriorPoint()], ids=type)
 def test_constrained_solvers(solver):
     options = {"constraints": jf.Equality(constraint), "solver": solver, "history": True}
-    sol = watched(jf.minimize, objective, [0.1, -0.1], **options)
+    sol = jf.minimize(objective, [0.1, -0.1], **options)
     assert_allclose(sol.x, [0, 3**0.5], atol=1e-7)
     check_rows(sol, lambda x: abs(constraint(x)))
     assert_allclose(filled(sol.history, "objective"), jax.vmap(objective)(filled(sol.history, "x")))
@@ -114,7 +111,7 @@ def test_a_fit_is_unchanged_and_keeps_the_structure_of_its_start():
         return p["a"] * jnp.exp(-p["k"][0] * jnp.arange(5.0)) - jnp.array([5, 2, 3, 0, 1])
 
     solver, start = jf.TrustRegionFilter(use_filter=False), {"a": 1.0, "k": np.zeros(1)}
-    sol = watched(jf.least_squares, residual, start, solver=solver, history=True)
+    sol = jf.least_squares(residual, start, solver=solver, history=True)
     history, plain = jax.device_get(sol.history), jf.least_squares(residual, start, solver=solver)
     assert_allclose(sol.fun, plain.fun, rtol=1e-12)
     assert sol.stats == plain.stats
@@ -126,7 +123,7 @@ def test_a_fit_is_unchanged_and_keeps_the_structure_of_its_start():
 
 def crawl(x0, rows):
     solver = jf.Chain(jf.Newton(patience=1), jf.LineSearchFilter())
-    return watched(jf.root, jin_wang.singular_line, x0, solver=solver, history=rows)
+    return jf.root(jin_wang.singular_line, x0, solver=solver, history=rows)
 
 
 @pytest.mark.transforms
@@ -171,7 +168,7 @@ class Silent(Solver):
 
 
 def test_a_solver_without_reports_shows_its_best_point():
-    history = watched(jf.root, square, 0.25, 2.0, solver=Silent(), history=True).history
+    history = jf.root(square, 0.25, 2.0, solver=Silent(), history=True).history
     assert_allclose(history.x[:2], [0.25, 0.25])  # the first step goes uphill
     assert_allclose(history.x[history.count - 1], 2**0.5)
     assert (filled(history, "kind") == Kind.BEST).all()
@@ -179,16 +176,13 @@ def test_a_solver_without_reports_shows_its_best_point():
 
 def test_nothing_is_traced_for_a_solve_that_is_not_watched(monkeypatch):
     def trace(solve, fn, solver, **options):
-        return jax.make_jaxpr(lambda x: watched(solve, fn, x, solver=solver, **options))(
-            jnp.ones(3)
-        )
+        return jax.make_jaxpr(lambda x: solve(fn, x, solver=solver, **options))(jnp.ones(3))
 
     def refuse(*arguments, **keywords):
         raise AssertionError("a report was made")
 
     monkeypatch.setattr(Report, "__new__", refuse)
     chain = jf.Chain(*ROOT_SOLVERS, jf.LineSearchFilter())
-    assert observed(chain) is chain
     assert not trace(jf.root, gradient, chain).effects
     trace(jf.minimize, objective, jf.Chain(jf.FilterSQP(), jf.FilterInteriorPoint()))
     with pytest.raises(AssertionError, match="a report was made"):
@@ -198,7 +192,7 @@ def test_nothing_is_traced_for_a_solve_that_is_not_watched(monkeypatch):
 @pytest.mark.parametrize(("rows", "has_points"), [(True, False), (16, True)])
 def test_a_million_unknowns_keep_their_points_only_in_a_short_history(rows, has_points):
     def solve(x0):
-        return watched(jf.root, jnp.sin, x0, solver=jf.Newton(), history=rows).history
+        return jf.root(jnp.sin, x0, solver=jf.Newton(), history=rows).history
 
     history = jax.eval_shape(solve, jax.ShapeDtypeStruct((10**6,), float))
     assert history.solvers == ("MatrixFreeNewton",)
@@ -209,7 +203,7 @@ def test_a_million_unknowns_keep_their_points_only_in_a_short_history(rows, has_
 @pytest.mark.transforms
 def test_progress_prints_the_history_as_it_is_made_but_not_for_a_batch(capsys):
     def solve(p):
-        sol = watched(jf.root, square, 1.0, p, solver=jf.Newton(), history=True, progress=True)
+        sol = jf.root(square, 1.0, p, solver=jf.Newton(), history=True, progress=True)
         return sol.x, sol.history
 
     def printed():
@@ -227,6 +221,36 @@ def test_progress_prints_the_history_as_it_is_made_but_not_for_a_batch(capsys):
     assert printed() == ""
 
 
+@pytest.mark.transforms
+@pytest.mark.parametrize(("count", "has_tqdm"), [(3, True), (3000, False)])
+def test_a_batch_shows_a_bar_for_each_solver_that_runs(count, has_tqdm, capsys, monkeypatch):
+    """From 0, where the slope vanishes, the first Newton gives up; a third solver is not needed."""
+    if not has_tqdm:
+        monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    solver = jf.Chain(jf.Newton(patience=1), jf.TrustRegionFilter(restarts=4), jf.Newton())
+    starts = jnp.tile(jnp.array([0.0, 2.0, 3.0]), count // 3)
+    many = jf.multistart(jf.root, square, starts, args=2.0, solver=solver, progress=True)
+    assert many.solutions.success.all()
+    jax.effects_barrier()
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    first, second = (bar.split("\r") for bar in printed.err.rstrip("\n").split("\n"))
+    assert re.match(rf"Newton: .* {count}/{count}\b", first[-1])
+    assert re.match(rf"TrustRegionFilter: .* {count // 3}/{count // 3}\b", second[-1])
+    assert has_tqdm or 3 < len(first) <= 102
+
+
+@pytest.mark.transforms
+def test_the_bar_counts_the_jobs_of_all_devices(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    options = {"args": 2.0, "solver": jf.Newton(), "mesh": jax.make_mesh((2,), ("starts",))}
+    many = jf.multistart(jf.root, square, jnp.linspace(1, 9, 400), progress=True, **options)
+    assert many.solutions.success.all()
+    jax.effects_barrier()
+    # A device that ends before the other begins has a bar to itself.
+    assert re.findall(r"(\d+)/\1\n", capsys.readouterr().err) in (["400"], ["200", "200"])
+
+
 @pytest.mark.parametrize(
     ("options", "error", "text"),
     [
@@ -237,7 +261,7 @@ def test_progress_prints_the_history_as_it_is_made_but_not_for_a_batch(capsys):
 )
 def test_mistakes(options, error, text):
     with pytest.raises(error, match=text):
-        watched(jf.root, square, 1.0, 2.0, solver=jf.Newton(), **options)
+        jf.root(square, 1.0, 2.0, solver=jf.Newton(), **options)
 
 
 def test_codes_never_change():

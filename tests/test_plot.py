@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
 from benchmarks.problems import jin_wang
-from tests.test_history import filled, watched
+from tests.test_history import filled
 
 matplotlib.use("Agg")
 
@@ -27,7 +27,7 @@ def ax():
 @pytest.fixture(scope="module")
 def sol():
     solver = jf.Chain(jf.Newton(patience=1), jf.LineSearchFilter())
-    return watched(jf.root, jin_wang.singular_line, [1, 2], solver=solver, history=True)
+    return jf.root(jin_wang.singular_line, [1, 2], solver=solver, history=True)
 
 
 def drawn(ax, label):

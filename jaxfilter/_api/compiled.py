@@ -40,7 +40,11 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """
     arrays, static = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
-    leaves = [_Weak(leaf) if inspect.isfunction(leaf) else leaf for leaf in leaves]
+
+    def forget(_: _Weak) -> None:
+        _programs.pop(key, None)
+
+    leaves = [_Weak(leaf, forget) if inspect.isfunction(leaf) else leaf for leaf in leaves]
 
     def call(arrays: PyTree) -> PyTree:
         alive = [leaf() if isinstance(leaf, _Weak) else leaf for leaf in leaves]
@@ -51,14 +55,9 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     try:
         hash(key)
     except TypeError:  # an argument that cannot be hashed may have been changed
+        key = ()
         return jax.jit(call)(arrays)
-    program = _programs.pop(key, None)
-    if program is None:
-        program = jax.jit(call)
-        for leaf in leaves:
-            if isinstance(leaf, _Weak):
-                weakref.finalize(leaf(), lambda: _programs.pop(key, None))
-    _programs[key] = program
+    program = _programs[key] = _programs.pop(key, None) or jax.jit(call)
     if len(_programs) > _MOST_PROGRAMS:
         del _programs[next(iter(_programs))]
     return program(arrays)

@@ -1,63 +1,70 @@
-"""What `root` and `least_squares` share: the way from a checked call to its `Solution`."""
+"""Pose the problem of `root` or `least_squares`, and give its result derivatives."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxfilter._api.compiled import as_tree, call_compiled, spread
+from jaxfilter._api.call import Call, Posed
+from jaxfilter._api.compiled import as_tree, spread
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
 from jaxfilter._derivatives.equations import conditions_of
 from jaxfilter._derivatives.implicit import Conditions, with_derivatives
 from jaxfilter._derivatives.matrix_free_equations import matrix_free_conditions
-from jaxfilter._engine.loop import run
 from jaxfilter._engine.protocol import Method
 from jaxfilter._problem.arguments import Unknowns, as_start
 from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.size import can_be_dense, is_moderate, require_dense
+from jaxfilter._result import Result
 from jaxfilter._solvers.line_search_filter import LineSearchFilter
 from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver, TwoFormSolver
 
 
-def solve(
+def equations_call(
     kind: type[Equations], fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options
-) -> Solution:
+) -> Call:
     needs = {"least_squares" if kind.is_fit else "root"}
     options.require(needs if bounds is None else needs | {"bounds"}, "TrustRegionFilter")
     x0 = as_start(x0)
-    limits = parse_bounds(bounds, x0)
-    solution = call_compiled(_solve, kind, as_tree(fn), x0, spread(args), limits, options)
-    return solution._with_static_parts(x0)
+    parts = kind, as_tree(fn), spread(args), parse_bounds(bounds, x0)
+    return Call(_PosedEquations, x0, options, parts)
 
 
-def _solve(
-    kind: type[Equations],
-    fn: Callable,
-    x0: PyTree,
-    args: tuple,
-    limits: LeafLimits | None,
-    options: Options,
-) -> Solution:
-    unknowns = Unknowns.of(x0)
-    residual = unknowns.trace(fn, args, options.has_aux)
-    solver, tol = options.in_precision_of(unknowns.start)
-    box = None if limits is None else Box.of(limits, unknowns)
-    problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
-    solver = solver._specialised(problem, unknowns, args)
-    for dense in filter(_forms_jacobian, solver._members):
-        require_dense(problem, type(dense).__name__)
-    result = run(*constant((solver, problem, unknowns.start)))
+class _PosedEquations(Posed):
+    @classmethod
+    def of(
+        cls,
+        unknowns: Unknowns,
+        options: Options,
+        kind: type[Equations],
+        fn: Callable,
+        args: tuple,
+        limits: LeafLimits | None,
+    ) -> Self:
+        residual = unknowns.trace(fn, args, options.has_aux)
+        solver, tol = options.in_precision_of(unknowns.start)
+        box = None if limits is None else Box.of(limits, unknowns)
+        problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
+        solver = solver._specialised(problem, unknowns, args)
+        for dense in filter(_forms_jacobian, solver._members):
+            require_dense(problem, type(dense).__name__)
+        return cls(options.watching(solver), problem, unknowns.start)
 
-    found = result.x, result.value, constant(residual).with_aux(result.x)[1]
-    x, value, aux = with_derivatives(
-        *_derivative_rule(solver, problem), unknowns.start, result.x, found, result.success
-    )
-    x, fun = unknowns.layout.unflatten(x), residual.layout.unflatten(value)
-    solution = Solution._of(result, x, fun, aux)
-    return solution._raising_on_failure() if options.throw else solution
+    def value_at(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.problem.residual(x)
+
+    def solution(self, result: Result) -> Solution:
+        residual = self.problem.residual
+        found = result.x, result.value, constant(residual).with_aux(result.x)[1]
+        conditions, data = _derivative_rule(self.solver, self.problem)
+        x, value, aux = with_derivatives(
+            conditions, data, self.start, result.x, found, result.success
+        )
+        x, fun = self.problem.unknowns.unflatten(x), residual.layout.unflatten(value)
+        return Solution._of(result, x, fun, aux)
 
 
 def _forms_jacobian(solver: Method) -> bool:

@@ -5,7 +5,8 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PyTree
 
-from jaxfilter._api.equations import solve
+from jaxfilter._api.call import Call
+from jaxfilter._api.equations import equations_call
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.protocol import Method
@@ -28,6 +29,8 @@ def least_squares(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     has_aux: bool = False,
+    history: bool | int = False,
+    progress: bool = False,
     throw: bool = False,
 ) -> Solution:
     """Find a local minimum of ½‖`fn(x, *args)`‖².
@@ -44,7 +47,9 @@ def least_squares(
             the Jacobian is at most tol. The default test also allows for units and for rounding.
         max_steps: The most steps to take; 1000 by default.
     """
-    solver = _DEFAULT if solver is None else solver
-    max_steps = _MAX_STEPS if max_steps is None else max_steps
-    options = Options.checked(solver, tol, max_steps, has_aux, throw)
-    return solve(LeastSquares, fn, x0, args, bounds, options)
+    options = Options(solver, tol, max_steps, has_aux, history, progress, throw)
+    return least_squares_call(fn, x0, args, bounds, options).solve()
+
+
+def least_squares_call(fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options) -> Call:
+    return equations_call(LeastSquares, fn, x0, args, bounds, options.checked(_DEFAULT, _MAX_STEPS))

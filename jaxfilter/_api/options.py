@@ -1,50 +1,50 @@
 """The options that all entry points share."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfilter._api.compiled import as_tree
 from jaxfilter._checks import check_count, check_flag, check_real
+from jaxfilter._engine.observed import observed
 from jaxfilter._engine.protocol import Method, map_numbers
 
 
 class Options(NamedTuple):
-    """Checked options. Their real numbers are arrays, so that new values compile nothing."""
+    """The options as the user gave them, or as `checked` returns them."""
 
-    solver: Method
-    tol: Array | None
-    max_steps: int
+    solver: Any
+    tol: Any
+    max_steps: Any
     has_aux: bool
-    throw: bool
+    history: bool | int = False
+    progress: bool = False
+    throw: bool = False
 
-    @classmethod
-    def checked(cls, solver: Any, tol: Any, max_steps: Any, has_aux: Any, throw: Any) -> Self:
-        if isinstance(solver, type) and issubclass(solver, Method):
-            raise TypeError(f"`solver` is a class. Call it: `solver=jf.{solver.__name__}()`.")
-        if hasattr(solver, "init") and hasattr(solver, "update"):
-            raise TypeError("`solver` is an optax optimiser. Wrap it: `jf.OptaxSolver(optimizer)`.")
-        if not isinstance(solver, Method):
-            raise TypeError(
-                f"`solver` is {solver!r}. Pass a solver object, such as `jf.TrustRegionFilter()` "
-                "for `root` and `least_squares` (the nearest to SciPy's 'hybr', 'lm' and 'trf') or "
-                "`jf.FilterInteriorPoint()` for `minimize`; or leave `solver` out."
-            )
-        if tol is not None:
-            check_real("tol", tol, closed=True)
+    def checked(self, default_solver: Method, default_max_steps: int | None = None) -> "Options":
+        """With defaults filled in, and real numbers as arrays so that new ones compile nothing."""
+        solver = default_solver if self.solver is None else _checked_solver(self.solver)
+        if self.tol is not None:
+            check_real("tol", self.tol, closed=True)
+        max_steps = self.max_steps
         if max_steps is None:
-            max_steps = solver._default_max_steps
+            max_steps = default_max_steps or solver._default_max_steps
         check_count("max_steps", max_steps, 0)
-        check_flag("has_aux", has_aux)
-        check_flag("throw", throw)
+        for name in ("has_aux", "progress", "throw"):
+            check_flag(name, getattr(self, name))
         solver, tol = map_numbers(
             lambda number: number if eqx.is_array(number) else jnp.asarray(float(number)),
-            (jax.tree.map(as_tree, solver), tol),
+            (jax.tree.map(as_tree, solver), self.tol),
         )
-        return cls(solver, tol, int(max_steps), bool(has_aux), bool(throw))
+        flags = bool(self.has_aux), _checked_history(self.history), bool(self.progress)
+        return Options(solver, tol, int(max_steps), *flags, bool(self.throw))
+
+    def watching(self, solver: Method) -> Method:
+        return observed(solver, self.history, self.progress)
 
     def in_precision_of(self, x: Array) -> tuple[Method, Array | None]:
         """The solver and the tolerance, with their numbers in the working precision."""
@@ -57,3 +57,26 @@ class Options(NamedTuple):
                 f"{type(self.solver).__name__} cannot handle {' or '.join(missing)}. "
                 f"Use `solver=jf.{alternative}()`, or leave `solver` out."
             )
+
+
+def _checked_solver(solver: Any) -> Method:
+    if isinstance(solver, type) and issubclass(solver, Method):
+        raise TypeError(f"`solver` is a class. Call it: `solver=jf.{solver.__name__}()`.")
+    if hasattr(solver, "init") and hasattr(solver, "update"):
+        raise TypeError("`solver` is an optax optimiser. Wrap it: `jf.OptaxSolver(optimizer)`.")
+    if not isinstance(solver, Method):
+        raise TypeError(
+            f"`solver` is {solver!r}. Pass a solver object, such as `jf.TrustRegionFilter()` "
+            "for `root` and `least_squares` (the nearest to SciPy's 'hybr', 'lm' and 'trf') or "
+            "`jf.FilterInteriorPoint()` for `minimize`; or leave `solver` out."
+        )
+    return solver
+
+
+def _checked_history(history: Any) -> bool | int:
+    if isinstance(history, bool | np.bool_):
+        return bool(history)
+    if not isinstance(history, int | np.integer):
+        raise TypeError(f"`history` must be True, False or a number of rows, but is {history!r}.")
+    check_count("history", history, 2)
+    return int(history)

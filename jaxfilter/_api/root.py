@@ -5,7 +5,8 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PyTree
 
-from jaxfilter._api.equations import solve
+from jaxfilter._api.call import Call
+from jaxfilter._api.equations import equations_call
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.chain import Chain
@@ -29,6 +30,8 @@ def root(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     has_aux: bool = False,
+    history: bool | int = False,
+    progress: bool = False,
     throw: bool = False,
 ) -> Solution:
     """Find x with `fn(x, *args) = 0`.
@@ -55,9 +58,13 @@ def root(
         max_steps: The most steps to take, for each solver of a `Chain`. The default
             depends on the solver.
         has_aux: Whether `fn` returns a pair (residuals, aux).
+        history: Whether to record the trials in `Solution.history`; or in how many rows.
+        progress: Whether to print each trial as it is made; for a batch, to show a bar.
         throw: Whether a failure raises, besides being reported in `status`.
     """
-    options = Options.checked(
-        _DEFAULT if solver is None else solver, tol, max_steps, has_aux, throw
-    )
-    return solve(Equations, fn, x0, args, bounds, options)
+    options = Options(solver, tol, max_steps, has_aux, history, progress, throw)
+    return root_call(fn, x0, args, bounds, options).solve()
+
+
+def root_call(fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options) -> Call:
+    return equations_call(Equations, fn, x0, args, bounds, options.checked(_DEFAULT))

@@ -65,8 +65,12 @@ class Chain(Method):
             new = run(solver, problem, best.x if self.from_best else x0, failed)
             if log is not None:
                 new, log = new._replace(history=None), log.followed_by(new.history)
-            stats = jax.tree.map(operator.add, best.stats, new.stats)
-            is_worse = ~all_finite(new.violation) | problem.prefers(best, new)
-            better = select(new.success | ~is_worse, new, best)._replace(stats=stats)
-            best = select(failed, better, best)
+            best = select(failed, better_of(problem, best, new), best)
         return best._replace(history=log)
+
+
+def better_of(problem: Any, failure: Result, new: Result) -> Result:
+    """The result of a chain whose latest member gave `new`, with the work of all its members."""
+    is_worse = ~all_finite(new.violation) | problem.prefers(failure, new)
+    stats = jax.tree.map(operator.add, failure.stats, new.stats)
+    return select(new.success | ~is_worse, new, failure)._replace(stats=stats)

@@ -1,5 +1,6 @@
 """Run a solver: one loop for a single problem, the queue under `jax.vmap`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +9,10 @@ import jax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter._engine.bar import Bar
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.devices import check_sharding
+from jaxfilter._engine.observed import Observed
 from jaxfilter._engine.protocol import Method, State
 from jaxfilter._engine.queue import Batch, Machine, run_one, run_queue
 from jaxfilter._engine.tuning import tuned
@@ -22,7 +25,16 @@ def run(
     """Solve the problem. Where `wanted` is false no work is done, and the result is meaningless."""
     if isinstance(solver, Chain):
         return solver._run(run, problem, x0, wanted)
-    operands, structure = jax.tree.flatten((solver, problem, x0, wanted))
+    operands = jax.tree.leaves((solver, problem, x0, wanted))
+    alone = in_batch = _machine(solver, problem, x0, wanted)
+    if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
+        quiet = dataclasses.replace(solver, progress=False)
+        in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver.name))
+    return _batchable(alone, in_batch, Batch((), ((),) * len(operands)))(*operands)
+
+
+def _machine(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> Machine:
+    structure = jax.tree.structure((solver, problem, x0, wanted))
 
     # Jitted so that the method is traced once, though both the loop and the queue use it.
     @jax.jit
@@ -35,23 +47,23 @@ def run(
         solver, problem, *_ = jax.tree.unflatten(structure, operands)
         return solver._step(problem, state)
 
-    machine = Machine(init, step, is_optional=wanted is not None)
-    return _batchable(machine, Batch((), ((),) * len(operands)))(*operands)
+    return Machine(init, step, is_optional=wanted is not None)
 
 
-def _batchable(machine: Machine, batch: Batch) -> Callable[..., Result]:
+def _batchable(alone: Machine, in_batch: Machine, batch: Batch) -> Callable[..., Result]:
     """Solve a batch. Each `vmap` around it adds an axis to the batch, and all share one queue."""
 
     @custom_vmap
     def solve(*operands: Array) -> Result:
         check_sharding(list(operands))
-        run_all = functools.partial(run_queue, batch) if batch.shape else run_one
-        return tuned(functools.partial(run_all, machine), list(operands))
+        if batch.shape:
+            return tuned(functools.partial(run_queue, batch, in_batch), list(operands))
+        return tuned(functools.partial(run_one, alone), list(operands))
 
     @solve.def_vmap
     def add_axis(size: int, mapped: list[bool], *operands: Array) -> tuple[Result, Result]:
         varies = tuple((new, *old) for new, old in zip(mapped, batch.varies, strict=True))
-        result = _batchable(machine, Batch((size, *batch.shape), varies))(*operands)
+        result = _batchable(alone, in_batch, Batch((size, *batch.shape), varies))(*operands)
         return result, jax.tree.map(lambda _: True, result)
 
     return solve

@@ -4,41 +4,29 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, norm
-from jaxfilter._checks import check_count, check_flag
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.log import Log, Row, absent
 from jaxfilter._engine.protocol import Method, Solver
-from jaxfilter._engine.report import Reason, Report, ReportingSolver, report_from_results
-from jaxfilter._engine.table import FIGURES, print_unless_batched
+from jaxfilter._engine.report import Reason, Report, ReportingSolver, attempt
+from jaxfilter._engine.table import FIGURES, print_trial
 from jaxfilter._result import Result
 
 _FEWEST_ROWS, _MOST_ROWS = 64, 1024  # for `history=True`
 _MOST_NUMBERS = 2**24  # in a column of vectors: a larger one is left out
 
 
-def observed(solver: Method, *, history: Any = False, progress: Any = False) -> Method:
-    """The solver, made to honour the user's `history` and `progress`, which are checked here."""
-    check_flag("progress", progress)
-    if isinstance(history, bool | np.bool_):
-        rows = None if history else 0
-    elif isinstance(history, int | np.integer):
-        check_count("history", history, 2)
-        rows = int(history)
-    else:
-        raise TypeError(f"`history` must be True, False or a number of rows, but is {history!r}.")
-    return solver if rows == 0 and not progress else _wrapped(solver, rows, bool(progress))
-
-
-def _wrapped(solver: Method, rows: int | None, progress: bool) -> Method:
+def observed(solver: Method, history: bool | int, progress: bool) -> Method:
+    """The solver, made to honour the user's `history` and `progress`."""
+    if not history and not progress:
+        return solver
     if isinstance(solver, Chain):
-        members = (_wrapped(member, rows, progress) for member in solver.solvers)
+        members = (observed(member, history, progress) for member in solver.solvers)
         return Chain(*members, from_best=solver.from_best)
     assert isinstance(solver, Solver)
-    return _Observed(solver, rows, progress)
+    return Observed(solver, None if history is True else int(history), progress)
 
 
 class _State(NamedTuple):
@@ -52,14 +40,10 @@ class _State(NamedTuple):
         return self.inner.result._replace(history=self.log)
 
 
-class _Observed(Solver):
+class Observed(Solver):
     solver: Solver
     rows: int | None = eqx.field(static=True)  # 0 for no history; `None` to suit `max_steps`
     progress: bool = eqx.field(static=True)
-
-    @property
-    def _default_max_steps(self) -> int:  # type: ignore[override]
-        return self.solver._default_max_steps
 
     @property
     def _handles(self) -> set[str]:
@@ -69,11 +53,8 @@ class _Observed(Solver):
     def _members(self) -> tuple[Method, ...]:
         return self.solver._members
 
-    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> Method:
-        return _wrapped(self.solver._specialised(problem, unknowns, args), self.rows, self.progress)
-
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return type(self.solver).__name__
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
@@ -82,16 +63,10 @@ class _Observed(Solver):
         return _State(inner, jnp.int32(0), jnp.full_like(x0, jnp.nan), log)
 
     def _step(self, problem: Any, state: _State) -> _State:
-        if isinstance(self.solver, ReportingSolver):
-            inner, describe = self.solver._attempt(problem, state.inner)
-            report = describe()
-        else:
-            inner = self.solver._step(problem, state.inner)
-            report = report_from_results(state.inner.result, inner.result)
-
+        inner, report = attempt(self.solver, problem, state.inner)
         row, log = _row(state, report, inner.result), state.log
         if self.progress:
-            print_unless_batched(self._name, row, inner.result.status)
+            print_trial(self.name, row, inner.result.status)
         if log is not None:
             blank = {name: absent(column[0]) for name, column in log.columns.items()}
             if log.corners.size == 0:
@@ -114,7 +89,7 @@ class _Observed(Solver):
             columns["x"] = jnp.zeros((rows, x.size), x.dtype)
         columns = {name: absent(column) for name, column in columns.items()}
         names = getattr(self.solver, "_measure_names", None) if corners.shape[1] == 2 else None
-        return Log(columns, jnp.int32(0), corners, (self._name,), (names,))
+        return Log(columns, jnp.int32(0), corners, (self.name,), (names,))
 
     def _corners(self, inner: Any, rows: int) -> Float[Array, "slots k"]:
         """The filter, with NaN in its empty slots. It has no slots if it is not recorded."""

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
+from jaxfilter._engine.bar import Bar
 from jaxfilter._engine.lanes import map_lanes, where_lanes
 from jaxfilter._engine.protocol import State
 from jaxfilter._result import Result
@@ -26,6 +27,7 @@ class Machine(NamedTuple):
     init: Callable[[list[Array]], State]
     step: Callable[[list[Array], State], State]
     is_optional: bool  # whether the last operand says which jobs are wanted
+    bar: Bar | None = None
 
 
 class Batch(NamedTuple):
@@ -58,11 +60,17 @@ def run_one(machine: Machine, operands: list[Array]) -> Result:
 
 
 def _run_in_turn(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
-    def solve(job: Array) -> Result:
-        pairs = zip(_load(batch, operands, job[None]), batch.varies, strict=True)
-        return run_one(machine, [array[..., 0] if any(varies) else array for array, varies in pairs])
+    wanted = _wanted(batch, machine, operands).astype(jnp.int32)
 
-    results = lax.map(solve, jnp.arange(math.prod(batch.shape), dtype=jnp.int32))
+    def solve(done: Array, job: Array) -> tuple[Array, Result]:
+        pairs = zip(_load(batch, operands, job[None]), batch.varies, strict=True)
+        result = run_one(machine, [a[..., 0] if any(varies) else a for a, varies in pairs])
+        if machine.bar:
+            machine.bar.advance(done, done + wanted[job], count)
+        return done + wanted[job], result
+
+    count = wanted.sum()
+    _, results = lax.scan(solve, jnp.int32(0), jnp.arange(wanted.size, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
 
 
@@ -80,10 +88,15 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     lanes = min(total, _lane_count(one_state, machine.is_optional))
     if lanes < _FEWEST_LANES:
         return _run_in_turn(batch, machine, operands)
-    job_at = _schedule(batch, operands) if machine.is_optional else lambda place: place
+    wanted = _wanted(batch, machine, operands)
+    count = wanted.sum()
+    job_at = _schedule(wanted) if machine.is_optional else lambda place: place
 
     def start(job: Array) -> State:
         return map_lanes(machine.init, (_load(batch, operands, job),), (in_lanes,), lanes)
+
+    def finished(job: Array, started: Array) -> Array:
+        return jnp.minimum(started, count) - (job < total).sum()
 
     def cycle(queue: _Queue) -> _Queue:
         data = _load(batch, operands, queue.job)
@@ -97,6 +110,8 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
         taken = jnp.minimum(queue.started + jnp.cumsum(done, dtype=jnp.int32), total + 1)
         job = jnp.where(done, job_at(taken - 1), queue.job)
         state = jax.tree.map(functools.partial(where_lanes, done), start(job), state)
+        if machine.bar:
+            machine.bar.advance(finished(queue.job, queue.started), finished(job, taken[-1]), count)
         return _Queue(job, taken[-1], state, tables)
 
     job = job_at(jnp.arange(lanes, dtype=jnp.int32))
@@ -110,13 +125,16 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     return _unpack(queue.tables, one_state.result, batch.shape)
 
 
-def _schedule(batch: Batch, operands: list[Array]) -> Callable[[Array], Array]:
+def _wanted(batch: Batch, machine: Machine, operands: list[Array]) -> Bool[Array, " jobs"]:
+    if not machine.is_optional:
+        return jnp.ones(math.prod(batch.shape), bool)
+    shape = [size if has else 1 for size, has in zip(batch.shape, batch.varies[-1], strict=True)]
+    return jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
+
+
+def _schedule(wanted: Bool[Array, " jobs"]) -> Callable[[Array], Array]:
     """The job at each place of a queue that holds only the wanted ones."""
-    total = math.prod(batch.shape)
-    shape = [
-        size if varies else 1 for size, varies in zip(batch.shape, batch.varies[-1], strict=True)
-    ]
-    wanted = jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
+    total = wanted.size
     place = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + 1)
     jobs = jnp.full(total + 1, total, jnp.int32)
     jobs = jobs.at[place].set(jnp.arange(total, dtype=jnp.int32), mode="drop")

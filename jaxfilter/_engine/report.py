@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter._engine.protocol import Solver
-from jaxfilter._result import Result, first_of
+from jaxfilter._result import first_of
 
 
 class Kind(enum.IntEnum):
@@ -108,9 +108,14 @@ class ReportingSolver(Solver):
         return self._attempt(problem, state)[0]
 
 
-def report_from_results(before: Result, after: Result) -> Report:
-    """As much as can be told of a solver that gives no report."""
-    return Report(
+def attempt(solver: Solver, problem: Any, state: Any) -> tuple[Any, Report]:
+    """One `_step` of any solver, and as much as can be told of its trial."""
+    if isinstance(solver, ReportingSolver):
+        new, describe = solver._attempt(problem, state)
+        return new, describe()
+    new = solver._step(problem, state)
+    before, after = state.result, new.result
+    return new, Report(
         x=after.x,
         kind=jnp.int32(Kind.BEST),
         accepted=(after.stats.steps > before.stats.steps) | (before.stats.fn_evals == 0),

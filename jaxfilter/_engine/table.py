@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from jax import debug
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
 from jaxfilter._engine.log import Row
@@ -39,7 +38,7 @@ def line(row: Mapping[str, Any], figures: Iterable[str]) -> str:
     return "  ".join([*cells, outcome])
 
 
-def print_unless_batched(solver: str, row: Row, status: Int[Array, ""]) -> None:
+def print_trial(solver: str, row: Row, status: Int[Array, ""]) -> None:
     """Print a trial as the solve runs, with a header before the first and the status at the end."""
     figures = [name for name in FIGURES if name in row]
 
@@ -50,12 +49,8 @@ def print_unless_batched(solver: str, row: Row, status: Int[Array, ""]) -> None:
             lines.append(Status(int(status)).name)
         print("\n".join(lines), flush=True)
 
-    @custom_vmap
-    def show(row: Row, status: Array) -> None:
-        debug.callback(on_host, row, status, ordered=True)
-
-    show.def_vmap(lambda *_: (None, None))
-    show({name: value for name, value in row.items() if value.ndim == 0}, status)
+    scalars = {name: value for name, value in row.items() if value.ndim == 0}
+    debug.callback(on_host, scalars, status, ordered=True)
 
 
 def _word(names: type[Kind | Reason], code: Any) -> str:

@@ -1,0 +1,152 @@
+"""Pose the problem of `minimize`, and give its result multipliers and derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxfilter._api.call import Posed
+from jaxfilter._api.options import Options
+from jaxfilter._api.solution import Solution
+from jaxfilter._arrays import constant
+from jaxfilter._derivatives.implicit import with_derivatives
+from jaxfilter._derivatives.kkt import kkt_conditions
+from jaxfilter._derivatives.stationarity import stationarity_conditions
+from jaxfilter._engine.protocol import Method
+from jaxfilter._problem.arguments import Unknowns
+from jaxfilter._problem.bounds import Box, LeafLimits
+from jaxfilter._problem.constraints import flat_limits
+from jaxfilter._problem.function import Function
+from jaxfilter._problem.program import MOST_ROWS, Program
+from jaxfilter._result import Result
+from jaxfilter._solvers.filter_bfgs import FilterBFGS
+from jaxfilter._solvers.filter_interior_point import FilterInteriorPoint
+from jaxfilter._solvers.filter_sqp import FilterSQP
+from jaxfilter._solvers.matrix_free.newton_cg import NewtonCG
+
+
+class Multipliers(eqx.Module):
+    """The Lagrange multipliers, with ∇f + Σ λ∇c − lower + upper = 0 at a solution.
+
+    Attributes:
+        constraints: λ, in the structure of `constraints`, each like its constraint's value. It is
+            positive at an upper limit and negative at a lower one.
+        lower: Those of the lower bounds, like `x` and not negative.
+        upper: Likewise.
+    """
+
+    constraints: PyTree
+    lower: PyTree
+    upper: PyTree
+
+
+class PosedProgram(Posed):
+    constraint_structure: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        unknowns: Unknowns,
+        options: Options,
+        fn: Callable[..., PyTree],
+        args: tuple,
+        bounds: LeafLimits | None,
+        constraints: list[tuple[str, Callable[..., PyTree], PyTree]],
+        constraint_structure: Any,
+    ) -> Self:
+        start = unknowns.start
+        objective = unknowns.trace(fn, args, options.has_aux)
+        _check_scalar(objective)
+        unlimited = jnp.full_like(start, jnp.inf)
+        functions, boxes = [], [Box.of(bounds, unknowns) if bounds else Box(-unlimited, unlimited)]
+        for name, constraint, limits in constraints:
+            functions.append(unknowns.trace(constraint, args, False, f"{name}.fn"))
+            boxes.append(flat_limits(limits, functions[-1].layout, start.dtype, name))
+        rows = Box(*(jnp.concatenate(sides) for sides in zip(*boxes, strict=True)))
+        solver, tol = options.in_precision_of(start)
+        problem = Program(
+            objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
+        )
+        solver = solver._specialised(problem, unknowns, args)
+        return cls(
+            options.watching(solver), _suited_to(solver, problem), start, constraint_structure
+        )
+
+    def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
+        return self.problem.objective(x)
+
+    def solution(self, result: Result) -> Solution:
+        problem, objective = self.problem, self.problem.objective
+        assert result.multipliers is not None
+
+        def outputs(problem: Program, x: Array, multipliers: Array) -> PyTree:
+            return x, multipliers, *problem.objective.with_aux(x)
+
+        aux = constant(objective).with_aux(result.x)[1]
+        found = result.x, result.multipliers, result.value, aux
+        if problem.matrix_free:
+            conditions, z = stationarity_conditions(problem, outputs), result.x
+        else:
+            conditions, z = kkt_conditions(problem, outputs), jnp.concatenate(found[:2])
+        x, multipliers, value, aux = with_derivatives(
+            conditions, problem, self.start, z, found, result.success
+        )
+        x, fun = problem.unknowns.unflatten(x), objective.layout.unflatten(value)
+        return Solution._of(result, x, fun, aux, self._unflatten(multipliers))
+
+    def _unflatten(self, multipliers: Array) -> Multipliers:
+        unknowns, constraints = self.problem.unknowns, self.problem.constraints
+        ends = np.cumsum([unknowns.size, *(c.size for c in constraints)])
+        of_bounds, *parts = jnp.split(multipliers, ends[:-1])
+        each = [c.layout.unflatten(part) for c, part in zip(constraints, parts, strict=True)]
+        zero = 0 * jnp.abs(of_bounds)  # not a constant: after a failure, its derivative is NaN too
+        return Multipliers(
+            self.constraint_structure.unflatten(each),
+            unknowns.unflatten(jnp.where(of_bounds < 0, -of_bounds, zero)),
+            unknowns.unflatten(jnp.where(of_bounds > 0, of_bounds, zero)),
+        )
+
+
+def _suited_to(solver: Method, problem: Program) -> Program:
+    """Say whether the stopping test and the derivatives may form matrices."""
+    members = solver._members
+    dense = any(isinstance(m, FilterSQP | FilterInteriorPoint) for m in members)
+    if dense:
+        _check_size(problem)
+    newton = [m for m in members if isinstance(m, NewtonCG)]
+    limited = [m for m in members if isinstance(m, FilterBFGS) and m.limited_memory]
+    return dataclasses.replace(
+        problem,
+        matrix_free=not dense and bool(newton or limited or problem.is_large),
+        preconditioner=constant(newton[0].preconditioner) if newton else None,
+    )
+
+
+def _check_scalar(objective: Function) -> None:
+    layout = objective.layout
+    value = jax.tree.unflatten(layout.structure, layout.leaves)
+    if not isinstance(value, jax.ShapeDtypeStruct) or value.shape != ():
+        raise ValueError(
+            f"`fn` must return a scalar, but its value has shape {jax.tree.map(np.shape, value)}. "
+            "Sum it, use `jf.least_squares` for residuals, or set `has_aux=True` for extras."
+        )
+    if layout.size != 1:
+        raise TypeError("`fn` returns a complex number. Return its real part, or its modulus.")
+
+
+def _check_size(problem: Program) -> None:
+    n, m = problem.unknowns.size, problem.constraint_count
+    if not problem.can_be_dense:
+        gigabytes = 12 * (n + m) ** 2 * problem.limits.lower.dtype.itemsize / 1e9
+        remedy = "Split it into a batch of smaller problems, or use a sparse solver such as IPOPT."
+        if not problem.constraints:
+            remedy = "Use `solver=jf.FilterSQP(matrix_free=True)`, or leave `solver` out."
+        raise ValueError(
+            f"The problem has {n} unknowns and {m} constraints, and the limit is {MOST_ROWS} in "
+            f"all: the solver's dense matrices would need about {gigabytes:.1f} GB. {remedy}"
+        )

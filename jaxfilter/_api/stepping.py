@@ -1,0 +1,163 @@
+"""Run a solver inside the user's own loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxfilter._api.call import Call, Posed
+from jaxfilter._api.compiled import call_compiled
+from jaxfilter._api.history import is_concrete
+from jaxfilter._api.least_squares import least_squares, least_squares_call
+from jaxfilter._api.minimize import minimize, minimize_call
+from jaxfilter._api.options import Options
+from jaxfilter._api.root import root, root_call
+from jaxfilter._api.solution import Solution
+from jaxfilter._arrays import constant
+from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.stepper import Position, first_position, next_position
+from jaxfilter._result import Status
+
+
+class State(eqx.Module):
+    """A solve that is under way: a pytree of arrays, opaque but for what is listed here.
+
+    It may be the carry of `lax.while_loop` or `lax.scan`. Under `vmap` the batch's axes come first.
+    Its insides may change in any release, so do not store it.
+    """
+
+    _posed: Posed
+    _position: Position
+    _other_arrays: PyTree  # the parts of Equinox modules in x0 that are not unknowns,
+    _other_objects: tuple = eqx.field(static=True)  # and those of them that are not arrays
+
+    @property
+    def x(self) -> PyTree:
+        """The iterate, like `x0`. Once the solve has ended, it is the solution's `x`."""
+        return self._with_other_parts(self._for_each(_iterate, self._posed, self._position))
+
+    @property
+    def fun(self) -> PyTree:
+        """The function's value at `x`. Reading it costs an evaluation."""
+        return self._for_each(_value, self._posed, self._position)
+
+    @property
+    def violation(self) -> Float[Array, "*batch"]:
+        """As in `Solution`, at `x`."""
+        return self._position.violation
+
+    @property
+    def steps(self) -> Int[Array, "*batch"]:
+        """The steps so far, as `stats.steps` counts them."""
+        return self._position.result.stats.steps
+
+    @property
+    def running(self) -> Bool[Array, "*batch"]:
+        """Whether the solver would go on. Once it is false, `step` changes nothing."""
+        return self._position.result.running
+
+    def solution(self) -> Solution:
+        """The outcome. While `running`, that is the best point so far, with `MAX_STEPS`."""
+        solution = self._for_each(_solution, self._posed, self._position)
+        return dataclasses.replace(solution, x=self._with_other_parts(solution.x))
+
+    def __repr__(self) -> str:
+        shown = {"steps": self.steps, "violation": self.violation}
+        if not eqx.is_array(self.steps) or not is_concrete(shown):
+            return "State(...)"
+        return f"State(running={self.running}, steps={self.steps}, violation={self.violation})"
+
+    def _for_each(self, fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        return call_compiled(_mapped, fn, self.steps.ndim, arguments)
+
+    def _with_other_parts(self, x: PyTree) -> PyTree:
+        leaves, structure = self._other_objects
+        return eqx.combine(x, self._other_arrays, structure.unflatten(leaves))
+
+
+def init(
+    solve: Callable[..., Solution],
+    fn: Callable[..., PyTree],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: PyTree = (),
+    solver: Method | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    has_aux: bool = False,
+) -> State:
+    """Begin `solve(fn, x0, ...)`, and stop once the start has been evaluated.
+
+    >>> import jaxfilter as jf
+    >>> state = jf.init(jf.root, lambda x: x**2 - 2, 1.0)
+    >>> while state.running and state.violation > 0.01:
+    ...     state = jf.step(state)
+    >>> print(state.steps, round(float(state.x), 4))
+    2 1.4167
+
+    Args:
+        solve: `root`, `least_squares` or `minimize`. The other arguments are its own.
+    """
+    options = Options(solver, tol, max_steps, has_aux)
+    if solve is minimize:
+        call = minimize_call(fn, x0, args, bounds, options, constraints)
+    elif solve is not root and solve is not least_squares:
+        raise TypeError("`solve` must be `jf.root`, `jf.least_squares` or `jf.minimize`.")
+    elif not (isinstance(constraints, tuple) and not constraints):
+        raise TypeError(f"`{solve.__name__}` takes no `constraints`. Use `bounds`, or `minimize`.")
+    else:
+        call = (root_call if solve is root else least_squares_call)(fn, x0, args, bounds, options)
+    others = eqx.filter(call.x0, eqx.is_inexact_array, inverse=True)
+    arrays, objects = eqx.partition(others, eqx.is_array)
+    leaves, structure = jax.tree.flatten(objects)
+    return step(State(*call_compiled(_begin, call), arrays, (tuple(leaves), structure)))
+
+
+def step(state: State) -> State:
+    """Try points until the solver has taken one step, or has ended. `state` may be a batch."""
+    if not isinstance(state, State):
+        raise TypeError(f"`step` takes the state from `jf.init`, not a {type(state).__name__}.")
+    # The problem stays the very same, so that JAX sees a constant of the user's loop in it.
+    position = state._for_each(_advance, *constant((state._posed, state._position)))
+    return dataclasses.replace(state, _position=position)
+
+
+def _mapped(fn: Callable[..., PyTree], axes: int, arguments: tuple) -> PyTree:
+    for _ in range(axes):
+        fn = jax.vmap(fn)
+    return fn(*arguments)
+
+
+def _begin(call: Call) -> tuple[Posed, Position]:
+    posed = call.pose()
+    return posed, first_position(*constant((posed.solver, posed.problem, posed.start)))
+
+
+def _advance(posed: Posed, position: Position) -> Position:
+    return next_position(posed.solver, posed.problem, position)
+
+
+def _solution(posed: Posed, position: Position) -> Solution:
+    result = constant(position.result)
+    status = jnp.where(result.running, Status.MAX_STEPS.value, result.status)
+    return posed.solution(result._replace(status=status))
+
+
+def _at_iterate(posed: Posed, position: Position) -> Solution:
+    """As a solution, it has derivatives: those of the theorem after a success, and else NaN."""
+    x, result = constant((position.x, position.result))
+    return posed.solution(result._replace(x=x, value=constant(posed).value_at(x)))
+
+
+def _iterate(posed: Posed, position: Position) -> PyTree:
+    return _at_iterate(posed, position).x
+
+
+def _value(posed: Posed, position: Position) -> PyTree:
+    return _at_iterate(posed, position).fun
