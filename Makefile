@@ -25,7 +25,7 @@ notebooks: $(VENV)/has-notebooks
 docs: $(VENV)/has-docs
 	$(RUN) -m mkdocs build --strict
 
-# ARGS picks benchmarks: make benchmark ARGS="throughput memory"
+# ARGS picks benchmarks: make benchmark ARGS="performance large"
 benchmark: $(VENV)/has-benchmark
 	$(RUN) -m benchmarks $(ARGS)
 

@@ -112,5 +112,9 @@ def scan_operands(eqn: JaxprEqn, inputs: Sequence[Value]) -> tuple[list[Value], 
     )
 
 
+def input_types(eqn: JaxprEqn) -> list[Any]:
+    return [var.aval for var in eqn.invars]
+
+
 def output_types(eqn: JaxprEqn) -> list[Any]:
     return [var.aval for var in eqn.outvars]

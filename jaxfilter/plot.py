@@ -1,4 +1,4 @@
-"""Pictures of solves. They need matplotlib: `pip install matplotlib`, or the extra `plot`."""
+"""Pictures of solves. They need matplotlib, which the extra `plot` installs."""
 
 from jaxfilter._plots.basins import basins
 from jaxfilter._plots.convergence import convergence

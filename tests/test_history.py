@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
 from benchmarks.problems import jin_wang
-from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.report import Report
 
 Kind, Reason = jf.History.Kind, jf.History.Reason
@@ -155,23 +154,25 @@ def test_the_line_search_and_its_filter():
     assert (forbidden[:, None] >= history.filter[None]).all(2).any(1).all()
 
 
-class Silent(Solver):
-    """Newton's method, with no report."""
+@pytest.mark.parametrize("method", [jf.Newton, jf.TrustRegionFilter])
+def test_matrix_free_solvers_record_their_rejections(method):
+    sol = jf.root(
+        lambda x: jnp.log(x) + 3, jnp.ones(3), solver=method(matrix_free=True), history=True
+    )
+    with np.errstate(invalid="ignore"):
+        check_rows(sol, lambda x: np.linalg.norm(np.log(x) + 3))
+    assert_allclose(sol.history.x[1], -2)  # the full step
+    assert sol.history.reason[1] == Reason.NONFINITE
 
-    _handles = frozenset({"root"})
 
-    def _init(self, problem, x0):
-        return jf.Newton()._init(problem, x0)
+def test_the_matrix_free_minimiser_records_its_trials():
+    def fn(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
-    def _step(self, problem, state):
-        return jf.Newton()._step(problem, state)
-
-
-def test_a_solver_without_reports_shows_its_best_point():
-    history = jf.root(square, 0.25, 2.0, solver=Silent(), history=True).history
-    assert_allclose(history.x[:2], [0.25, 0.25])  # the first step goes uphill
-    assert_allclose(history.x[history.count - 1], 2**0.5)
-    assert (filled(history, "kind") == Kind.BEST).all()
+    sol = jf.minimize(fn, [-1.2, 1.0], solver=jf.FilterSQP(matrix_free=True), history=True)
+    check_rows(sol, lambda x: 0)
+    assert_allclose(filled(sol.history, "objective"), fn(filled(sol.history, "x").T), atol=1e-20)
+    assert (filled(sol.history, "radius")[1:] >= 0.999 * filled(sol.history, "distance")[1:]).all()
 
 
 def test_nothing_is_traced_for_a_solve_that_is_not_watched(monkeypatch):
@@ -265,7 +266,7 @@ def test_mistakes(options, error, text):
 
 
 def test_codes_never_change():
-    kinds = "START SEARCH REGION BOLD CORRECTION RESTORATION PROBE JUMP FINISH BEST"
-    reasons = "UNTESTED DECREASE FILTER NO_DECREASE FORBIDDEN NONFINITE TOO_FAR UNKNOWN"
-    assert [Kind[name] for name in kinds.split()] == list(range(10))
-    assert [Reason[name] for name in reasons.split()] == list(range(8))
+    kinds = "START SEARCH REGION BOLD CORRECTION RESTORATION PROBE JUMP FINISH"
+    reasons = "UNTESTED DECREASE FILTER NO_DECREASE FORBIDDEN NONFINITE TOO_FAR"
+    assert [Kind[name] for name in kinds.split()] == list(range(9))
+    assert [Reason[name] for name in reasons.split()] == list(range(7))

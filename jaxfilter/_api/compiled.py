@@ -57,7 +57,7 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     except TypeError:  # an argument that cannot be hashed may have been changed
         key = ()
         return jax.jit(call)(arrays)
-    program = _programs[key] = _programs.pop(key, None) or jax.jit(call)
+    program = _programs[key] = _programs.pop(key) if key in _programs else jax.jit(call)
     if len(_programs) > _MOST_PROGRAMS:
         del _programs[next(iter(_programs))]
     return program(arrays)

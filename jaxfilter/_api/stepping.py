@@ -116,7 +116,8 @@ def init(
     others = eqx.filter(call.x0, eqx.is_inexact_array, inverse=True)
     arrays, objects = eqx.partition(others, eqx.is_array)
     leaves, structure = jax.tree.flatten(objects)
-    return step(State(*call_compiled(_begin, call), arrays, (tuple(leaves), structure)))
+    posed, position = call_compiled(_begin, call)
+    return step(State(posed, position, arrays, (tuple(leaves), structure)))
 
 
 def step(state: State) -> State:

@@ -19,7 +19,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
-from jaxfilter._jaxprs import CALLS, REDUCTIONS, bind, has_bodies, output_types
+from jaxfilter._jaxprs import CALLS, REDUCTIONS, bind, has_bodies, input_types, output_types
 
 # XLA does not document the attribute that asks for this, so it is used only where it was tested.
 AVAILABLE = jax.__version_info__ < (0, 13)
@@ -59,13 +59,13 @@ def pinned(array: Array) -> Array:
 
 
 def fits_in_kernel(eqn: JaxprEqn) -> bool:
-    name, inputs = eqn.primitive.name, [var.aval for var in eqn.invars]
+    name, inputs = eqn.primitive.name, input_types(eqn)
     if eqn.effects or not all(map(_has_plain_dtype, [*inputs, *output_types(eqn)])):
         return False
     if name in CALLS or has_bodies(eqn):
         return all(fits_in_kernel(e) for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
     if name in REDUCTIONS:
-        return _can_reduce(np.shape(inputs[0]), eqn.params["axes"])
+        return _can_reduce(inputs[0].shape, eqn.params["axes"])
     if name == "dot_general":
         return _is_small_product(eqn)
     return name in _PLAIN.split() and all(out.size <= _MOST_ENTRIES for out in output_types(eqn))
@@ -104,7 +104,7 @@ def _reduce_by_rows(combine: Callable[[Array, Array], Array], array: Array, axis
 
 def _is_small_product(eqn: JaxprEqn) -> bool:
     (summed, _), (batch, _) = eqn.params["dimension_numbers"]
-    left, right, out = *(var.aval for var in eqn.invars), output_types(eqn)[0]
+    left, right, out = *input_types(eqn), *output_types(eqn)
     return (
         len(summed) == 1
         and not batch

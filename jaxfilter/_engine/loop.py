@@ -45,7 +45,7 @@ def _machine(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> M
     @jax.jit
     def step(operands: list[Array], state: State) -> State:
         solver, problem, *_ = jax.tree.unflatten(structure, operands)
-        return solver._step(problem, state)
+        return solver._attempt(problem, state)[0]
 
     return Machine(init, step, is_optional=wanted is not None)
 

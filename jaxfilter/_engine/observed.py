@@ -10,7 +10,7 @@ from jaxfilter._arrays import all_finite, norm
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.log import Log, Row, absent
 from jaxfilter._engine.protocol import Method, Solver
-from jaxfilter._engine.report import Reason, Report, ReportingSolver, attempt
+from jaxfilter._engine.report import Describe, Reason, Report
 from jaxfilter._engine.table import FIGURES, print_trial
 from jaxfilter._result import Result
 
@@ -62,8 +62,9 @@ class Observed(Solver):
         log = None if self.rows == 0 else self._empty_log(problem, inner)
         return _State(inner, jnp.int32(0), jnp.full_like(x0, jnp.nan), log)
 
-    def _step(self, problem: Any, state: _State) -> _State:
-        inner, report = attempt(self.solver, problem, state.inner)
+    def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
+        inner, describe = self.solver._attempt(problem, state.inner)
+        report = describe()
         row, log = _row(state, report, inner.result), state.log
         if self.progress:
             print_trial(self.name, row, inner.result.status)
@@ -71,12 +72,13 @@ class Observed(Solver):
             blank = {name: absent(column[0]) for name, column in log.columns.items()}
             if log.corners.size == 0:
                 row.pop("measures", None)
-            log = log.append(blank | row, self._corners(inner, log.size))
-        return _State(inner, state.trial + 1, jnp.where(row["accepted"], report.x, state.here), log)
+            log = log.append(blank | row, self._recorded_corners(inner, log.size))
+        here = jnp.where(row["accepted"], report.x, state.here)
+        return _State(inner, state.trial + 1, here, log), describe
 
     def _empty_log(self, problem: Any, inner: Any) -> Log:
         rows = self.rows or min(max(2 * problem.max_steps, _FEWEST_ROWS), _MOST_ROWS)
-        x, corners = inner.result.x, self._corners(inner, rows)
+        x, corners = inner.result.x, self._recorded_corners(inner, rows)
         columns = {
             **dict.fromkeys(["step", "member", "kind", "reason"], jnp.zeros(rows, jnp.int32)),
             **dict.fromkeys(FIGURES, jnp.zeros(rows, x.dtype)),
@@ -88,12 +90,12 @@ class Observed(Solver):
         if rows * x.size <= _MOST_NUMBERS:
             columns["x"] = jnp.zeros((rows, x.size), x.dtype)
         columns = {name: absent(column) for name, column in columns.items()}
-        names = getattr(self.solver, "_measure_names", None) if corners.shape[1] == 2 else None
+        names = self.solver._measure_names if corners.shape[1] == 2 else None
         return Log(columns, jnp.int32(0), corners, (self.name,), (names,))
 
-    def _corners(self, inner: Any, rows: int) -> Float[Array, "slots k"]:
+    def _recorded_corners(self, inner: Any, rows: int) -> Float[Array, "slots k"]:
         """The filter, with NaN in its empty slots. It has no slots if it is not recorded."""
-        corners = self.solver._corners(inner) if isinstance(self.solver, ReportingSolver) else None
+        corners = self.solver._corners(inner)
         if corners is None or rows * corners.shape[1] > _MOST_NUMBERS:
             return jnp.zeros((0, 0), inner.result.x.dtype)
         return jnp.where(corners == jnp.inf, jnp.nan, corners)

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PyTree
 
+from jaxfilter._engine.report import Describe
 from jaxfilter._result import Result
 
 
@@ -46,13 +47,19 @@ class Method(eqx.Module):
 class Solver(Method):
     """A method as a state machine."""
 
+    _measure_names: ClassVar[tuple[str, str]] = ("first measure", "second measure")
+
     @abc.abstractmethod
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> Any:
         """The first `State`. It should evaluate nothing: the queue calls it at every refill."""
 
     @abc.abstractmethod
-    def _step(self, problem: Any, state: Any) -> Any:
-        """Try one point, and choose the next."""
+    def _attempt(self, problem: Any, state: Any) -> tuple[Any, Describe]:
+        """Try one point, and choose the next. Unless it is called, `Describe` costs nothing."""
+
+    def _corners(self, state: Any) -> Float[Array, "slots k"] | None:
+        """The filter, if there is one, in the units of `Report.measures`."""
+        return None
 
 
 def map_numbers(convert: Callable[[Any], Any], options: PyTree) -> PyTree:

@@ -1,14 +1,12 @@
 """How a solver describes the point that it has just tried."""
 
-import abc
 import enum
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfilter._engine.protocol import Solver
 from jaxfilter._result import first_of
 
 
@@ -33,8 +31,6 @@ class Kind(enum.IntEnum):
     """A fresh start: from the same point, from the best one, or from elsewhere."""
     FINISH = 8
     """A Newton step on the active set."""
-    BEST = 9
-    """The solver does not describe its trials. The row holds its best point so far."""
 
 
 class Reason(enum.IntEnum):
@@ -54,8 +50,6 @@ class Reason(enum.IntEnum):
     """Rejected: the function or its derivative is NaN or inf there."""
     TOO_FAR = 6
     """Rejected: the step is too long for its kind."""
-    UNKNOWN = 7
-    """The solver does not say."""
 
 
 def reason_for(
@@ -91,35 +85,16 @@ class Report(NamedTuple):
 Describe = Callable[[], Report]
 
 
-class ReportingSolver(Solver):
-    """A solver that can describe its trials."""
-
-    _measure_names: ClassVar[tuple[str, str]] = ("first measure", "second measure")
-
-    @abc.abstractmethod
-    def _attempt(self, problem: Any, state: Any) -> tuple[Any, Describe]:
-        """`_step`, and a function that describes it. Unless that is called, it costs nothing."""
-
-    def _corners(self, state: Any) -> Float[Array, "slots k"] | None:
-        """The filter, if there is one, in the units of `Report.measures`."""
-        return None
-
-    def _step(self, problem: Any, state: Any) -> Any:
-        return self._attempt(problem, state)[0]
-
-
-def attempt(solver: Solver, problem: Any, state: Any) -> tuple[Any, Report]:
-    """One `_step` of any solver, and as much as can be told of its trial."""
-    if isinstance(solver, ReportingSolver):
-        new, describe = solver._attempt(problem, state)
-        return new, describe()
-    new = solver._step(problem, state)
-    before, after = state.result, new.result
-    return new, Report(
-        x=after.x,
-        kind=jnp.int32(Kind.BEST),
-        accepted=(after.stats.steps > before.stats.steps) | (before.stats.fn_evals == 0),
-        reason=jnp.int32(Reason.UNKNOWN),
-        violation=after.violation,
-        objective=after.objective,
-    )
+def full_step_report(
+    x: Float[Array, " n"],
+    first: Array,
+    finite: Array,
+    halvings: Array,
+    violation: Array,
+    objective: Array | None = None,
+) -> Report:
+    """For a solver that takes any finite point, and else halves its step."""
+    kind = first_of(Kind.SEARCH, (first, Kind.START))
+    length = jnp.where(first, jnp.nan, 0.5 ** halvings.astype(x.dtype))
+    reason = reason_for(finite, finite, untested=True)
+    return Report(x, kind, finite, reason, violation, objective, step_length=length)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxfilter._arrays import select
 from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, Solver
-from jaxfilter._engine.report import Report, attempt
+from jaxfilter._engine.report import Report
 from jaxfilter._result import RUNNING, Result
 
 
@@ -68,7 +68,8 @@ def _try_point(solver: Method, problem: Any, position: Position) -> Position:
         state, here = lax.switch(position.state.turn, turns, position.state)
     else:
         assert isinstance(solver, Solver)
-        state, report = attempt(solver, problem, position.state)
+        state, describe = solver._attempt(problem, position.state)
+        report = describe()
         here = select(report.accepted, _place(report), _place(position))
     return Position(state, *select(state.result.running, here, _place(state.result)))
 

@@ -33,7 +33,7 @@ def line(row: Mapping[str, Any], figures: Iterable[str]) -> str:
         (width, style), value = FIGURES[name], float(row[name])
         cells.append(("-" if np.isnan(value) else format(value, style)).rjust(width))
     outcome = "accepted" if row["accepted"] else "rejected"
-    if int(row["reason"]) not in (Reason.UNTESTED, Reason.UNKNOWN):
+    if int(row["reason"]) != Reason.UNTESTED:
         outcome += f": {_word(Reason, row['reason'])}"
     return "  ".join([*cells, outcome])
 

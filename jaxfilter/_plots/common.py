@@ -22,7 +22,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
         import matplotlib.axes
     except ImportError as error:
         raise ImportError(
-            '`jaxfilter.plot` needs matplotlib. Install it: `pip install matplotlib`.'
+            "`jaxfilter.plot` needs matplotlib. Install it: `pip install matplotlib`."
         ) from error
     if ax is None:
         from matplotlib import pyplot

@@ -16,7 +16,8 @@ from jaxfilter._acceptance.group_filter import GroupFilter, group_norms
 from jaxfilter._acceptance.residual_filter import measures
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._checks import check_flag, check_real
-from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, Kind, Report, reason_for
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.symmetric import require_square
@@ -64,7 +65,7 @@ def _as_labels(groups: Any) -> tuple[int, ...] | None:
     return tuple(labels.tolist())
 
 
-class FilterBFGS(ReportingSolver):
+class FilterBFGS(Solver):
     """BFGS with a multidimensional filter, for symmetric equations and unconstrained minimisation.
 
     Lužanin and Stojkovska (2009). For `root` it models the square of the Jacobian, which may

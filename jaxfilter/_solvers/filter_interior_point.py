@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter._checks import check_count, check_real
-from jaxfilter._engine.report import Describe, ReportingSolver
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.interior_point.aim import aim
 from jaxfilter._solvers.interior_point.decision import decide
@@ -17,7 +18,7 @@ from jaxfilter._solvers.interior_point.state import State
 from jaxfilter._solvers.interior_point.trial import try_point
 
 
-class FilterInteriorPoint(ReportingSolver):
+class FilterInteriorPoint(Solver):
     """A primal-dual barrier method with a filter line search, for any bounds and constraints.
 
     Wächter and Biegler (2006), the method of IPOPT. It ends with Newton steps on the active set,

@@ -15,7 +15,7 @@ from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, se
 from jaxfilter._checks import check_count, check_flag, check_real
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method
-from jaxfilter._engine.report import Describe, ReportingSolver
+from jaxfilter._engine.report import Describe
 from jaxfilter._linalg.subspaces import Subspaces
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.minimum_test import MinimumMonitor, is_rounding
@@ -40,7 +40,7 @@ _RESTORED = 0.1  # restoration must cut ‖c‖ to this fraction
 _PATIENCE = 40  # or, after so many infeasible steps in a row, to zero
 
 
-class FilterSQP(TwoFormSolver, ReportingSolver):
+class FilterSQP(TwoFormSolver):
     """Trust-region SQP for equality constraints, judged by a nonmonotone filter.
 
     Jin (2013). The constraints may be redundant or outnumber the unknowns. With none, this is a

@@ -17,7 +17,8 @@ from jaxfilter._acceptance.nonmonotone import Memory
 from jaxfilter._acceptance.probes import probe_step
 from jaxfilter._arrays import all_finite, finite_or_zero, largest, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_real
-from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, Kind, Report, reason_for
 from jaxfilter._linalg.least_squares import damped_least_squares, row_weights
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._problem.root_test import RootMonitor
@@ -64,7 +65,7 @@ class _Verdict(NamedTuple):
     too_short: Bool[Array, ""]  # half this step would be below α_min
 
 
-class LineSearchFilter(ReportingSolver):
+class LineSearchFilter(Solver):
     """Newton's direction, with a line search that a nonmonotone filter judges.
 
     Jin and Wang (2012). A step may raise some residuals if it lowers others, so the method can

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, norm
 from jaxfilter._checks import check_count
-from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
+from jaxfilter._engine.report import Describe, full_step_report
 from jaxfilter._linalg.least_squares import damped_least_squares, row_weights
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.root_test import RootMonitor
-from jaxfilter._result import Result, Status, count, first_of, first_status
+from jaxfilter._result import Result, Status, count, first_status
 from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
 from jaxfilter._solvers.matrix_free.newton import MOST_HALVINGS, MatrixFreeNewton
 
@@ -31,7 +31,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class Newton(TwoFormSolver, ReportingSolver):
+class Newton(TwoFormSolver):
     """Full Newton steps, shortened only to stay finite and inside the bounds.
 
     The cheapest method for each step, and one that no local minimum of ‖F‖ can trap; but it may
@@ -89,12 +89,6 @@ class Newton(TwoFormSolver, ReportingSolver):
         )
         monitor = state.monitor.observe(problem, point, stats, failure)
 
-        def describe() -> Report:
-            kind, taken = first_of(Kind.SEARCH, (first, Kind.START)), moved | monitor.result.success
-            length = jnp.where(first, jnp.nan, 0.5 ** state.halvings.astype(x.dtype))
-            reason = reason_for(taken, finite=taken, untested=True)
-            return Report(x, kind, taken, reason, size, step_length=length)
-
         return _State(
             monitor=monitor,
             x=jnp.where(moved, x, state.x),
@@ -102,4 +96,4 @@ class Newton(TwoFormSolver, ReportingSolver):
             trial=trial,
             halvings=halvings,
             setbacks=setbacks,
-        ), describe
+        ), lambda: full_step_report(x, first, moved | monitor.result.success, state.halvings, size)

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_real
-from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.report import Describe, Kind, Report, reason_for
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.matrix_free_root_test import MatrixFreeMonitor
 from jaxfilter._problem.symmetric import require_square
@@ -56,7 +57,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class NonmonotoneBFGS(ReportingSolver):
+class NonmonotoneBFGS(Solver):
     """BFGS for equations whose Jacobian is symmetric and positive definite. It needs no derivative.
 
     Yuan and Yu (2010), with their constants. For an indefinite Jacobian use `FilterBFGS`.

@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfilter._arrays import all_finite, epsilon, select
-from jaxfilter._engine.protocol import Method
-from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
+from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.report import Describe, Report, full_step_report
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.first_order import Fitting, Minimising, Sample, goal_of
 from jaxfilter._problem.layout import Layout
-from jaxfilter._result import Result, Status, count, first_of, first_status
+from jaxfilter._result import Result, Status, count, first_status
 
 _MOST_HALVINGS = 64
 _MOST_IDLE = 100  # evaluations. A warm-up or an accumulation stands still for a while, too.
@@ -60,7 +60,7 @@ class _TracedOptimizer(NamedTuple):
     update: _Traced  # (point, its state) -> `_Proposal`
 
 
-class OptaxSolver(ReportingSolver):
+class OptaxSolver(Solver):
     """Any optax optimiser, for `minimize` without constraints and for `least_squares`.
 
     Steps are projected on the bounds, and halved if they meet NaN or inf. Success is decided by
@@ -139,10 +139,7 @@ class OptaxSolver(ReportingSolver):
         )
 
         def describe() -> Report:
-            kind = first_of(Kind.SEARCH, (first, Kind.START))
-            reason = reason_for(moved, moved, untested=True)
-            length = jnp.where(first, jnp.nan, 0.5 ** state.halvings.astype(trial.x.dtype))
-            return Report(trial.x, kind, moved, reason, *goal.figures(trial), step_length=length)
+            return full_step_report(trial.x, first, moved, state.halvings, *goal.figures(trial))
 
         return _State(monitor, point, ahead, halvings, idle), describe
 

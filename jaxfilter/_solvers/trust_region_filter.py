@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._acceptance.region import Region
 from jaxfilter._acceptance.residual_filter import LEAST_RATIO, empty_filter, measures
 from jaxfilter._checks import check_count, check_flag
-from jaxfilter._engine.report import Describe, Kind, Report, ReportingSolver, reason_for
+from jaxfilter._engine.report import Describe, Kind, Report, reason_for
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._problem.fit_test import FitMonitor
 from jaxfilter._problem.preconditioner import Preconditioner
@@ -24,7 +24,7 @@ from jaxfilter._solvers.trust_region.trial import judge, try_point
 from jaxfilter._solvers.trust_region.update import choose_phase, learn, next_direction
 
 
-class TrustRegionFilter(TwoFormSolver, ReportingSolver):
+class TrustRegionFilter(TwoFormSolver):
     """Levenberg-Marquardt steps in a trust region, and bolder ones while a filter accepts them.
 
     After Gould, Leyffer and Toint (2004). It serves `root` and `least_squares`, with bounds.

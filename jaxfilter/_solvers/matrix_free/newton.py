@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfilter._engine.report import Describe, full_step_report
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.root_test import RootMonitor
 from jaxfilter._problem.sketch import SketchedPoint
@@ -44,7 +45,7 @@ class MatrixFreeNewton(MatrixFreeSolver):
         x0, zero, infinity = problem.project(x0), jnp.int32(0), jnp.full((), jnp.inf, x0.dtype)
         return _State(RootMonitor.start(problem, x0), x0, infinity, x0, jnp.array(True), zero, zero)
 
-    def _step(self, problem: Equations, state: _State) -> _State:
+    def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         x, first = state.trial, state.result.stats.fn_evals == 0
         point = SketchedPoint.at(problem, x, problem.residual(x))
         moved = point.is_finite
@@ -82,4 +83,4 @@ class MatrixFreeNewton(MatrixFreeSolver):
             is_solved=is_solved,
             halvings=halvings,
             setbacks=setbacks,
-        )
+        ), lambda: full_step_report(x, first, moved, state.halvings, point.norm)

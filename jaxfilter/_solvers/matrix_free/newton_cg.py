@@ -15,11 +15,12 @@ from jaxfilter._acceptance.filter import Filter
 from jaxfilter._acceptance.nonmonotone import Memory
 from jaxfilter._acceptance.residual_filter import LEAST_RATIO, corner, empty_filter, measures
 from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, select
+from jaxfilter._engine.report import Describe, Kind, Report, reason_for
 from jaxfilter._linalg.steihaug import truncated_cg
 from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.minimum_test import MinimumMonitor
 from jaxfilter._problem.program import Point, Program
-from jaxfilter._result import RUNNING, Result, Stats, Status, count, first_status
+from jaxfilter._result import RUNNING, Result, Stats, Status, count, first_of, first_status
 from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 
 _VERY_GOOD = 0.75  # η2
@@ -58,6 +59,8 @@ class NewtonCG(MatrixFreeSolver):
     initial_radius: float
     memory: int = eqx.field(static=True)
 
+    _measure_names = ("|g₁|", "|g₂|")
+
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> _State:
         x0 = problem.bounds.project(x0)
         return _State(
@@ -71,7 +74,10 @@ class NewtonCG(MatrixFreeSolver):
             rejections=jnp.int32(0),
         )
 
-    def _step(self, problem: Program, state: _State) -> _State:
+    def _corners(self, state: _State) -> Float[Array, "slots groups"]:
+        return state.filter.corners
+
+    def _attempt(self, problem: Program, state: _State) -> tuple[_State, Describe]:
         old, first = state.point, state.result.stats.fn_evals == 0
 
         # Try one point. At first the gradient is zero, and so is the step.
@@ -86,8 +92,8 @@ class NewtonCG(MatrixFreeSolver):
 
         # The filter may overrule the ratio, but only where the model is convex.
         trusted = ratio >= LEAST_RATIO
-        filtered = usable & ~trusted & ~step.nonconvex
-        filtered &= state.filter.accepts(measures(slopes, norm(slopes)))
+        judged, asks_filter = measures(slopes, norm(slopes)), usable & ~trusted & ~step.nonconvex
+        filtered = asks_filter & state.filter.accepts(judged)
         filtered &= trial.objective < state.memory.values.max()
         moved = first | trusted | filtered
         filter_ = state.filter.add(corner(slopes, norm(slopes)), when=filtered)
@@ -117,6 +123,17 @@ class NewtonCG(MatrixFreeSolver):
             lambda: self._observe(problem, state.monitor, point, settled, stats, failure),
             lambda: state.monitor.waiting(stats),
         )
+
+        def describe() -> Report:
+            kind = first_of(Kind.REGION, (first, Kind.START), (state.monitor.at_saddle, Kind.PROBE))
+            forbidden = asks_filter & ~state.filter.accepts(judged)
+            reason = reason_for(
+                moved, trial.is_finite, untested=first, by_filter=filtered, forbidden=forbidden
+            )
+            figures = jnp.zeros_like(length), trial.objective
+            radius = jnp.where(first, jnp.nan, state.radius)
+            return Report(step.x, kind, moved, reason, *figures, radius=radius, measures=judged)
+
         return _State(
             monitor=monitor,
             point=point,
@@ -126,7 +143,7 @@ class NewtonCG(MatrixFreeSolver):
             forcing=jnp.where(moved & ~first, _forcing(problem, old, step, trial), state.forcing),
             shy=None if state.shy is None else (state.shy | walled) & ~moved,
             rejections=rejections,
-        )
+        ), describe
 
     def _propose(self, problem: Program, state: _State) -> _Step:
         """Steihaug's step in the unknowns that no bound holds, or one off a saddle; projected."""

@@ -8,13 +8,14 @@ from jaxfilter._acceptance.model import Model
 from jaxfilter._acceptance.probes import probe_helps, probe_step
 from jaxfilter._acceptance.residual_filter import LEAST_RATIO, corner, empty_filter, measures
 from jaxfilter._arrays import epsilon, norm, select
+from jaxfilter._engine.report import Describe, Kind, Report, reason_for
 from jaxfilter._linalg.estimates import balancing
 from jaxfilter._linalg.recurrences import MOST_ITERATIONS
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.fit_test import FitMonitor
 from jaxfilter._problem.root_test import RootMonitor
 from jaxfilter._problem.sketch import SketchedPoint
-from jaxfilter._result import count
+from jaxfilter._result import count, first_of
 from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 from jaxfilter._solvers.matrix_free.directions import (
     Direction,
@@ -43,6 +44,8 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
 
     use_filter: bool = eqx.field(static=True)
 
+    _measure_names = ("|F₁|", "|F₂|")
+
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> State:
         x0, residual = problem.project(x0), jnp.zeros(problem.residual.size, x0.dtype)
         zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, x0.dtype)
@@ -62,7 +65,10 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             blocked=jnp.array(False),
         )
 
-    def _step(self, problem: Equations, state: State) -> State:
+    def _corners(self, state: State) -> Float[Array, "slots groups"] | None:
+        return state.filter.corners if self.use_filter else None
+
+    def _attempt(self, problem: Equations, state: State) -> tuple[State, Describe]:
         old = SketchedPoint.at(problem, state.x, state.residual)
         x = problem.project(old.x + cut(state) * state.direction.step)
         trial = SketchedPoint.at(problem, x, problem.residual(x))
@@ -80,7 +86,24 @@ class MatrixFreeTrustRegion(MatrixFreeSolver):
             jac_evals=verdict.moved,
         )
         learnt = learnt._replace(monitor=state.monitor.observe(problem, point, stats, failure))
-        return self._aim(problem, learnt, old, point, verdict.moved)
+        aimed = self._aim(problem, learnt, old, point, verdict.moved)
+        return aimed, lambda: self._describe(state, trial, verdict)
+
+    def _describe(self, state: State, trial: SketchedPoint, verdict: Verdict) -> Report:
+        starting, probing = state.phase == START, state.phase == PROBE
+        in_region, judged = ~starting & ~probing, measures(trial.residual, trial.norm)
+        reason = reason_for(
+            verdict.moved,
+            trial.is_finite,
+            untested=starting,
+            by_filter=in_region & (verdict.ratio < LEAST_RATIO),
+            forbidden=in_region & self.use_filter & ~state.filter.accepts(judged),
+        )
+        kind = first_of(Kind.REGION, (starting, Kind.START), (probing, Kind.PROBE))
+        radius = jnp.where(in_region, state.radius, jnp.nan)
+        return Report(
+            trial.x, kind, verdict.moved, reason, trial.norm, radius=radius, measures=judged
+        )
 
     def _judge(
         self, problem: Equations, state: State, old: SketchedPoint, trial: SketchedPoint
