@@ -1,5 +1,6 @@
 """Small operations on arrays and trees that every layer uses."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -13,6 +14,15 @@ Tree = TypeVar("Tree")
 def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` on every leaf of two like trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    """`jnp.concatenate`, for parts that may be empty, such as those of absent constraints.
+
+    A slice at the end of a concatenation whose last part is empty makes XLA lose every LAPACK call
+    in the program.
+    """
+    return jnp.concatenate([part for part in parts if len(part)] or parts[:1])
 
 
 def all_finite(*arrays: Array) -> Bool[Array, ""]:

@@ -103,8 +103,7 @@ def posed(monkeypatch):
             solve(*call)
         return joined(*caught.value.args)
 
-    for module in ("equations", "minimize"):
-        monkeypatch.setattr(f"jaxfilter._api.{module}.run", intercept)
+    monkeypatch.setattr("jaxfilter._api.call.run", intercept)
     return pose
 
 

@@ -1,5 +1,7 @@
 """Derivatives of a minimum against closed forms and finite differences."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,4 +122,6 @@ def test_an_objective_that_calls_lapack_and_has_no_constraints(bounds):
 
     p = np.linspace(-0.55, 1.55, 13)
     free = np.ones(13) if bounds is None else (p > 0) & (p < 1)
-    assert_allclose(jax.jit(jax.grad(total))(p), free, atol=1e-7)
+    lowered = jax.jit(jax.grad(total)).lower(p)
+    assert not re.search(r"concatenate.*<(\d+x)*0x", lowered.as_text())  # see `_arrays.joined`
+    assert_allclose(lowered.compile()(p), free, atol=1e-7)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfilter._api.call import Posed
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
-from jaxfilter._arrays import constant
+from jaxfilter._arrays import constant, joined
 from jaxfilter._derivatives.implicit import with_derivatives
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._derivatives.stationarity import stationarity_conditions
@@ -67,7 +67,7 @@ class PosedProgram(Posed):
         for name, constraint, limits in constraints:
             functions.append(unknowns.trace(constraint, args, False, f"{name}.fn"))
             boxes.append(flat_limits(limits, functions[-1].layout, start.dtype, name))
-        rows = Box(*(jnp.concatenate(sides) for sides in zip(*boxes, strict=True)))
+        rows = Box(*(joined(sides) for sides in zip(*boxes, strict=True)))
         solver, tol = options.in_precision_of(start)
         problem = Program(
             objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
@@ -92,7 +92,7 @@ class PosedProgram(Posed):
         if problem.matrix_free:
             conditions, z = stationarity_conditions(problem, outputs), result.x
         else:
-            conditions, z = kkt_conditions(problem, outputs), jnp.concatenate(found[:2])
+            conditions, z = kkt_conditions(problem, outputs), joined(found[:2])
         x, multipliers, value, aux = with_derivatives(
             conditions, problem, self.start, z, found, result.success
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfilter._arrays import finite_or_zero
+from jaxfilter._arrays import finite_or_zero, joined
 from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.inertia import row_sizes
 from jaxfilter._linalg.inverse import inverts, left_inverse
@@ -34,7 +34,7 @@ def kkt_conditions(
     differentiate = jax.jacfwd if forward_in_x else jax.jacrev
 
     def without_bounds(z: Array) -> Array:
-        return jnp.concatenate([z[:n], z[2 * n :]])
+        return joined([z[:n], z[2 * n :]])
 
     def linearise(problem: Program, z: Array) -> tuple[PyTree, Bool[Array, ""]]:
         active, w = _active_set(problem, z[:n], z[n:]), without_bounds(z)
@@ -45,7 +45,7 @@ def kkt_conditions(
 
         # At a degenerate minimum the matrix is nearly singular, and one more Newton step shows it.
         w -= inverse @ _equations(problem, active, w)[0]
-        ahead, _ = slopes(jnp.concatenate([problem.bounds.project(w[:n]), w[n:]]))
+        ahead, _ = slopes(joined([problem.bounds.project(w[:n]), w[n:]]))
         is_simple = jnp.abs((inverse * (ahead - matrix).T).sum()) < 0.25
         return (active, inverse, finite_or_zero(coupling)), inverts(inverse, matrix) & is_simple
 
@@ -53,7 +53,7 @@ def kkt_conditions(
         active, inverse, coupling = constants
         equations, reactions = _equations(problem, active, without_bounds(z))
         w = inverse @ equations
-        return jnp.concatenate([w[:n], z[n : 2 * n] - reactions + coupling @ w, w[n:]])
+        return joined([w[:n], z[n : 2 * n] - reactions + coupling @ w, w[n:]])
 
     def received(problem: Program, z: Array) -> PyTree:
         return outputs(problem, problem.off_bounds(z[:n]), z[n:])
@@ -74,7 +74,7 @@ def _active_set(problem: Program, x: Array, multipliers: Array) -> _ActiveSet:
     held = priority > 0
     if problem.constraints:
         first = 0 if problem.has_bounds else n
-        rows = jnp.vstack([jnp.eye(n, dtype=x.dtype), point.jacobian])
+        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
     return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers)
 
@@ -92,7 +92,7 @@ def _equations(
     gradient = problem.lagrangian_gradient(x, multipliers)
     equations = jnp.where(
         active.held,
-        jnp.concatenate([w[:n], problem.values(x)]) - limit,
-        jnp.concatenate([gradient + active.multipliers[:n], w[n:] - active.multipliers[n:]]),
+        joined([w[:n], problem.values(x)]) - limit,
+        joined([gradient + active.multipliers[:n], w[n:] - active.multipliers[n:]]),
     )
     return equations, jnp.where(active.held[:n], -gradient, active.multipliers[:n])

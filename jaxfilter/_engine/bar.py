@@ -4,6 +4,7 @@ import sys
 import threading
 from typing import Any
 
+import jax.numpy as jnp
 from jax import debug, lax
 from jaxtyping import Array, Int
 
@@ -21,7 +22,7 @@ class Bar:
     def advance(self, before: Int[Array, ""], now: Int[Array, ""], total: Int[Array, ""]) -> None:
         """Tell the host of whole strides only, since a callback costs more than a cycle."""
         stride = total // _UPDATES + 1
-        old, new = (lax.select(n == total, n, n - n % stride) for n in (before, now))
+        old, new = (jnp.where(n == total, n, n - n % stride) for n in (before, now))
         lax.cond(new > old, lambda: debug.callback(self._show, old, new, total), lambda: None)
 
     def _show(self, before: Array, now: Array, total: Array) -> None:

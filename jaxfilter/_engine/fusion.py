@@ -107,7 +107,10 @@ def _run_as_kernel(run: list[_Operation]) -> None:
         _hold(inputs, arrays)
         for operation in run:
             _apply(operation, make_kernels=False, in_kernel=True)
-        return [node.array for node in outputs]
+        results = [node.array for node in outputs]
+        for node in itertools.chain(inputs, *(operation.outputs for operation in run)):
+            node.array = None  # no tracer may outlive the kernel
+        return results
 
     _hold(outputs, as_one_kernel(kernel, given))
     _hold(inputs, given)

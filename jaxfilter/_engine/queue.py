@@ -45,6 +45,7 @@ class _Queue(NamedTuple):
 
 
 _FEWEST_LANES = 16
+_IDLE = 0
 _OPT = 64
 _MOST = 512
 _BUDGET = 2**18
@@ -100,7 +101,15 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
 
     def cycle(queue: _Queue) -> _Queue:
         data = _load(batch, operands, queue.job)
-        state = map_lanes(machine.step, (data, queue.state), (in_lanes, True), lanes)
+
+        def step(old: State) -> State:
+            new = map_lanes(machine.step, (data, old), (in_lanes, True), lanes)
+            return jax.tree.map(functools.partial(where_lanes, old.result.running), new, old)
+
+        if _IDLE:
+            state = lax.while_loop(lambda s: s.result.running.sum(dtype=jnp.int32) > int(lanes * (1 - _IDLE)), step, queue.state)
+        else:
+            state = map_lanes(machine.step, (data, queue.state), (in_lanes, True), lanes)
         done = ~state.result.running
         row = jnp.where(done, queue.job, total)
         tables = {

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, positive_or_one
+from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.inertia import is_convex, row_sizes, without_pinned
 from jaxfilter._linalg.least_squares import damped_least_squares
 
@@ -52,10 +52,10 @@ class SaddlePoint(NamedTuple):
         schur = jnp.square(jacobian) @ (1 / sizes)
         slight = epsilon(sizes) ** 0.8 * jnp.minimum(schur, jnp.square(jacobian).sum(1))
         compliance = self.compliance + slight
-        unit = 1 / jnp.sqrt(jnp.concatenate([sizes, positive_or_one(schur + compliance)]))
+        unit = 1 / jnp.sqrt(joined([sizes, positive_or_one(schur + compliance)]))
         corner = jnp.where(jnp.eye(schur.size, dtype=bool), -compliance[None], 0)
-        matrix = jnp.block([[hessian, jacobian.T], [jacobian, corner]])
-        rhs = jnp.concatenate([jnp.where(self.pinned, 0, self.top), self.bottom])
+        matrix = jnp.block([[hessian, jacobian.T], [jacobian, corner]]) if schur.size else hessian
+        rhs = joined([jnp.where(self.pinned, 0, self.top), self.bottom])
         matrix = matrix * unit[:, None] * unit[None]
         solution = unit * damped_least_squares(matrix, unit * rhs, jnp.zeros_like(rhs))
         return jnp.where(self.pinned, 0, solution[:n]), solution[n:]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxfilter._arrays import joined
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.limits import Limited, check_named, is_leaf_limit, is_traced, no_room
 
@@ -53,7 +54,7 @@ class Box(NamedTuple):
                 # Rounded as the leaf will be, so that a point in the box stays in it.
                 limit = jnp.asarray(limit, jnp.finfo(leaf.dtype).dtype)
                 parts.append(jnp.resize(jnp.broadcast_to(limit, leaf.shape), (size,)))
-            return jnp.concatenate([part.astype(unknowns.start.dtype) for part in parts])
+            return joined([part.astype(unknowns.start.dtype) for part in parts])
 
         return cls(flatten(limits.lower), flatten(limits.upper))
 

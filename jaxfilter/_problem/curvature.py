@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, irregular, positive_or_one
+from jaxfilter._arrays import epsilon, irregular, joined, positive_or_one
 from jaxfilter._linalg.inertia import is_convex, row_sizes, without_pinned
 from jaxfilter._linalg.subspaces import Subspaces
 
@@ -52,7 +52,7 @@ def _search_cone(hessian: Array, jacobian: Array, held: Array, side: Array) -> A
         values, vectors = Subspaces.of(jnp.where(held[n:, None], rows, 0)).curvatures(free_hessian)
         direction = jnp.where(held[:n] | (values[0] > -small), 0, vectors[:, 0])
         direction *= jnp.where(direction @ irregular(direction) < 0, -1, 1)  # as on any backend
-        crossing = jnp.where(held, 0, side * jnp.concatenate([direction, rows @ direction]))
+        crossing = jnp.where(held, 0, side * joined([direction, rows @ direction]))
         sign = jnp.where((crossing * jnp.abs(crossing)).sum() > 0, -1, 1)
         crossed = sign * crossing > jnp.maximum(small, (sign * crossing).max() / 2)
         found = ~crossed.any()

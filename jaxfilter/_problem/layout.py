@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxfilter._arrays import joined
+
 _NUMBERS = (int, float, complex, np.number)
 
 
@@ -83,7 +85,7 @@ class Layout:
         parts = []
         for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)):
             parts += [leaf.real, leaf.imag] if _is_complex(leaf) else [leaf]
-        return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
+        return joined([jnp.asarray(part, dtype).ravel() for part in parts])
 
     def unflatten(self, vector: Float[Array, " n"]) -> PyTree:
         """The tree, each leaf in its own dtype, with `None` for what is not a float array."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
+from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one, select
 from jaxfilter._problem.curvature import descent_direction
 from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.program import Point, Program
@@ -214,7 +214,7 @@ def _descent(
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit, bending = assessment.slope_unit, assessment.bending
     at_lower, at_upper = near_limits(problem, point)
-    leverage = jnp.concatenate([1 / slope_unit, jnp.abs(point.jacobian) @ (1 / slope_unit)])
+    leverage = joined([1 / slope_unit, jnp.abs(point.jacobian) @ (1 / slope_unit)])
     presses = jnp.abs(multipliers) * leverage > jnp.sqrt(tol)
     held = at_lower & at_upper | (at_lower | at_upper) & presses
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, joined, norm, positive_or_one
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
@@ -39,7 +39,7 @@ class Point(NamedTuple):
 
     @property
     def rows(self) -> Float[Array, " n+m"]:
-        return jnp.concatenate([self.x, self.values])
+        return joined([self.x, self.values])
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
@@ -47,7 +47,7 @@ class Point(NamedTuple):
 
     def terms(self, magnitudes: Float[Array, " n"]) -> Float[Array, " n+m"]:
         """How far each row can move when the unknowns move by `magnitudes`."""
-        return jnp.concatenate([magnitudes, jnp.abs(self.jacobian) @ magnitudes])
+        return joined([magnitudes, jnp.abs(self.jacobian) @ magnitudes])
 
     def lagrangian_gradient(self, multipliers: Float[Array, " n+m"]) -> Float[Array, " n"]:
         n = self.x.size
@@ -103,7 +103,7 @@ class Program(eqx.Module):
         return self.objective, *self.constraints
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return jnp.concatenate([x[:0], *(constraint(x) for constraint in self.constraints)])
+        return joined([x[:0], *(constraint(x) for constraint in self.constraints)])
 
     def excess(self, rows: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
         """How far each row is above (+) or below (−) its limits."""
@@ -123,7 +123,7 @@ class Program(eqx.Module):
         within = self.off_bounds(x)
         gradient = jax.grad(lambda x: self.objective(x)[0])(within)
         blocks = [jnp.zeros((0, x.size), x.dtype), *(c.jacobian(within) for c in self.constraints)]
-        gradient, jacobian = self._unless_fixed(gradient), self._unless_fixed(jnp.vstack(blocks))
+        gradient, jacobian = self._unless_fixed(gradient), self._unless_fixed(joined(blocks))
         return Point(x, self.objective(x)[0], self.values(x), gradient, jacobian)
 
     def lagrangian_gradient(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import finite_or_zero, select
+from jaxfilter._arrays import finite_or_zero, joined, select
 from jaxfilter._problem.program import Point, Program
 
 _STEEPEST = 100
@@ -36,7 +36,7 @@ class Scaling(NamedTuple):
         room = jnp.minimum(*(jnp.abs(point.rows - side) for side in problem.limits))
         variations = point.terms(reach) + finite_or_zero(room)
         rows = _factor(jnp.abs(point.jacobian).max(1), variations[n:])
-        return cls(_factor(slope.max(), variation), jnp.concatenate([jnp.ones_like(reach), rows]))
+        return cls(_factor(slope.max(), variation), joined([jnp.ones_like(reach), rows]))
 
     def relaxed(self, fresh: Self, threshold: float) -> tuple[Self, Bool[Array, ""]]:
         """Move towards no scaling, if `fresh` shows a factor to be far too severe; and say so.

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._acceptance.probes import probe_step
-from jaxfilter._arrays import all_finite, irregular, select
+from jaxfilter._arrays import all_finite, irregular, joined, select
 from jaxfilter._linalg.saddle_point import SaddlePoint
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.interior_point.active_set import restoring_system
@@ -101,7 +101,7 @@ def _target(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Arr
     n, probing = dx.size, (state.phase == RESTORE) & (state.restoration.probe > 0)
     step = jnp.where(probing, probe_step(state.restoration.probe, state.reach), dx)
     x = state.point.x + jnp.where(jnp.isnan(step), 0, step)
-    snapped = state.finish.active.snap(problem.limits, jnp.concatenate([x, state.point.values]))
+    snapped = state.finish.active.snap(problem.limits, joined([x, state.point.values]))
     x = problem.bounds.project(jnp.where(state.phase == FINISH, snapped[:n], x))
     x = jnp.where(state.phase == RESUME, state.iterate.primal[:n], x)
     return jnp.where(state.phase == JUMP, state.target, x)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon
+from jaxfilter._arrays import epsilon, joined
 from jaxfilter._linalg.saddle_point import SaddlePoint
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point
@@ -85,7 +85,7 @@ class Barrier(NamedTuple):
     def start(self, point: Point, central: Bool[Array, ""]) -> Iterate:
         """An iterate at a point that is already inside its bounds."""
         n = point.x.size
-        primal = jnp.concatenate([point.x, self.pushed_inside(point.rows)[n:]])
+        primal = joined([point.x, self.pushed_inside(point.rows)[n:]])
         gaps = self._gaps(primal, jnp.inf)
         duals = jnp.where(central, jnp.minimum(self.weight / gaps, 1), 1)
         return Iterate(
@@ -105,7 +105,7 @@ class Barrier(NamedTuple):
     def error(self, point: Point, iterate: Iterate) -> Float[Array, ""]:
         """E_μ: how far the iterate is from solving the barrier problem."""
         multipliers = iterate.multipliers
-        dual = jnp.concatenate([point.gradient + multipliers @ point.jacobian, -multipliers])
+        dual = joined([point.gradient + multipliers @ point.jacobian, -multipliers])
         dual = jnp.where(self.fixed, 0, dual + iterate.force)
         centring = jnp.where(self.present, iterate.gaps * iterate.duals - self.weight, 0)
         total = jnp.abs(multipliers).sum() + iterate.duals.sum(0).sum()
@@ -132,7 +132,7 @@ class Barrier(NamedTuple):
         """Recover the step of the slacks, by whichever of two equations cancels less."""
         by_dual = system.compliance * d_multipliers + (system.bottom + residual)
         ds = jnp.where(system.compliance > 1, system.jacobian @ dx + residual, by_dual)
-        return Direction(jnp.concatenate([dx, ds]), d_multipliers)
+        return Direction(joined([dx, ds]), d_multipliers)
 
     def longest_step(self, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
         return self._fraction_to_boundary(iterate.gaps, self._gap_steps(direction))

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._acceptance.barrier_search import BarrierSearch, Verdict
-from jaxfilter._arrays import epsilon, positive_or_one, select
+from jaxfilter._arrays import epsilon, joined, positive_or_one, select
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._solvers.interior_point.barrier import Iterate
@@ -58,8 +58,7 @@ def _judge_search(
     pair = jnp.stack([violation, state.barrier(problem).value(new, iterate)])
     size, eps = jnp.abs(old.x), epsilon(old.x)
     merit_terms = jnp.abs(state.search.origin[1]) + jnp.abs(old.gradient) @ size
-    # Not `terms(size)[n:]`: after an empty slice of a concatenation, XLA loses LAPACK calls.
-    noise = eps * jnp.stack([(jnp.abs(old.jacobian) @ size).sum(), 10 * merit_terms])
+    noise = eps * jnp.stack([old.terms(size)[size.size :].sum(), 10 * merit_terms])
     search, verdict = state.search.judge(jnp.where(trial.is_finite, pair, jnp.nan), noise)
 
     step = jnp.abs(state.length * state.direction.primal)
@@ -90,7 +89,7 @@ def _with_second_order(problem: Program, state: State, moved: Bool[Array, ""]) -
     hessian = lax.cond(moved, lambda: problem.hessian(point.x, estimate), lambda: state.hessian)
 
     # An unknown that is held takes whatever force is left over.
-    held = jnp.concatenate([-(point.gradient + estimate @ point.jacobian), estimate])
+    held = joined([-(point.gradient + estimate @ point.jacobian), estimate])
     multipliers = jnp.where(state.barrier(problem).fixed, held, in_user_units(state.iterate.force))
     multipliers = jnp.where(finishing, state.finish.active.admissible(held), multipliers)
     multipliers = jnp.where(moved, multipliers, state.multipliers)
