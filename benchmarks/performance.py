@@ -102,9 +102,8 @@ def memory():
 
 
 def main(options):
-    compare(
-        jobs.broyden(1), None, peer="Newton"
-    )  # JAX's first compilation is slow, whoever's it is
+    # JAX's first compilation is slow, whoever's it is.
+    compare(jobs.broyden(1), None, peer="Newton")
     for part in (batches, batch_sizes, unknowns, single_solves, gradients, devices, memory):
         if options.only in part.__name__:
             part()

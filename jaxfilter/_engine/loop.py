@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._engine.bar import Bar
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.devices import check_sharding
+from jaxfilter._engine.jobs import Batch, Machine, run_one
 from jaxfilter._engine.observed import Observed
 from jaxfilter._engine.protocol import Method, State
-from jaxfilter._engine.queue import Batch, Machine, run_one, run_queue
+from jaxfilter._engine.queue import run_queue
 from jaxfilter._engine.tuning import tuned
 from jaxfilter._result import Result
 

@@ -11,9 +11,8 @@ from jaxfilter._linalg.least_squares import damped_least_squares, row_weights
 def left_inverse(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
     """W with W · matrix = I, if there is one. `inverts` tells."""
     weights = row_weights(matrix)
-    no_damping = jnp.zeros(matrix.shape[1], matrix.dtype)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return damped_least_squares(matrix * weights[:, None], identity, no_damping) * weights[None]
+    return damped_least_squares(matrix * weights[:, None], identity) * weights[None]
 
 
 def inverts(inverse: Float[Array, "n m"], matrix: Float[Array, "m n"]) -> Bool[Array, ""]:

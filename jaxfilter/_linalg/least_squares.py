@@ -15,14 +15,17 @@ _MOST_UNROLLED = 4
 
 
 def damped_least_squares(
-    matrix: Float[Array, "m n"], rhs: Float[Array, "m *k"], damping: Float[Array, " n"]
+    matrix: Float[Array, "m n"],
+    rhs: Float[Array, "m *k"],
+    damping: Float[Array, " n"] | None = None,
 ) -> Float[Array, "n *k"]:
     """Minimise ‖matrix s − rhs‖² + ‖damping ∘ s‖², for any shape and rank.
 
     Each column is damped by at least a few roundings of its own size. That is within the backward
     error of QR, and keeps the answer finite when the matrix is singular.
     """
-    m, n = matrix.shape
+    (m, n), is_damped = matrix.shape, damping is not None
+    damping = jnp.zeros(n, matrix.dtype) if damping is None else damping
     columns = 1 / positive_or_one(jnp.maximum(jnp.abs(matrix).max(0), damping))
     matrix, sides, damping = matrix * columns[None], rhs.reshape(m, -1), damping * columns
     least = 32 * epsilon(matrix)
@@ -31,7 +34,7 @@ def damped_least_squares(
     elif m != n:
         solution = _lapack_qr(matrix, sides, jnp.maximum(damping, least))
     else:
-        solution = _lu_or_qr(matrix, sides, damping, least)
+        solution = _lu_or_qr(matrix, sides, damping if is_damped else None, least)
     return (solution * columns[:, None]).reshape(n, *rhs.shape[1:])
 
 
@@ -89,14 +92,21 @@ def _lapack_qr(matrix: Array, sides: Array, damping: Array) -> Array:
     return jsl.solve_triangular(r[:n, :n], r[:n, n:])
 
 
-def _lu_or_qr(matrix: Array, sides: Array, damping: Array, least: float) -> Array:
+def _lu_or_qr(matrix: Array, sides: Array, damping: Array | None, least: float) -> Array:
     """Pivoted LU costs a fifth of the stacked QR, but serves only a regular, undamped system."""
+    n = len(matrix)
 
-    def by_lu() -> tuple[Array, Array]:
-        factors = jsl.lu_factor(matrix)
-        return jsl.lu_solve(factors, sides), jnp.abs(jnp.diag(factors[0])).min() > least
+    def by_lu() -> tuple[Array, Array]:  # as last columns, the sides get their forward substitution
+        factors = lax.linalg.lu(jnp.concatenate([matrix, sides], axis=1))[0]
+        is_regular = jnp.abs(jnp.diag(factors)).min() > least
+        return jsl.solve_triangular(factors[:, :n], factors[:, n:]), is_regular
 
-    solution, solved = lax.cond(damping.max() <= least, by_lu, lambda: (sides, jnp.array(False)))
+    if damping is None:
+        (solution, solved), damping = by_lu(), jnp.zeros(n, matrix.dtype)
+    else:
+        solution, solved = lax.cond(
+            damping.max() <= least, by_lu, lambda: (sides, jnp.array(False))
+        )
     return lax.cond(
         solved, lambda: solution, lambda: _lapack_qr(matrix, sides, jnp.maximum(damping, least))
     )

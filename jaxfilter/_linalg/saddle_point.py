@@ -57,5 +57,5 @@ class SaddlePoint(NamedTuple):
         matrix = jnp.block([[hessian, jacobian.T], [jacobian, corner]]) if schur.size else hessian
         rhs = joined([jnp.where(self.pinned, 0, self.top), self.bottom])
         matrix = matrix * unit[:, None] * unit[None]
-        solution = unit * damped_least_squares(matrix, unit * rhs, jnp.zeros_like(rhs))
+        solution = unit * damped_least_squares(matrix, unit * rhs)
         return jnp.where(self.pinned, 0, solution[:n]), solution[n:]

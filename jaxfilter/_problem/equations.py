@@ -44,9 +44,15 @@ class Equations(eqx.Module):
         sizes = jnp.maximum(jnp.abs(x), jnp.minimum(self.box.upper - self.box.lower, 1))
         return self.box.inward(x, epsilon(x) ** 0.5 * sizes)
 
+    def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
+        return self._finite_on_bounds(self.residual.jacobian(x), x)
+
     def jacobian_if(self, needed: Bool[Array, ""], x: Float[Array, " n"]) -> Float[Array, "m n"]:
-        """The Jacobian. Slopes that are infinite on a bound, like that of √x, are taken nearby."""
-        jacobian, box = self.residual.jacobian_if(needed, x), self.box
+        return self._finite_on_bounds(self.residual.jacobian_if(needed, x), x)
+
+    def _finite_on_bounds(self, jacobian: Array, x: Array) -> Array:
+        """Slopes that are infinite on a bound, like that of √x, are taken nearby."""
+        box = self.box
         if box is None:
             return jacobian
 

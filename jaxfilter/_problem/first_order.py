@@ -130,7 +130,7 @@ class Fitting(NamedTuple):
         problem = self.problem
         point: AnyPoint
         if at.x.size <= _MOST_COLUMNS:
-            point = Point(at.x, at.value, at.violation, problem.jacobian_if(jnp.array(True), at.x))
+            point = Point(at.x, at.value, at.violation, problem.jacobian(at.x))
         else:
             point = SketchedPoint.at(problem, at.x, at.value)
 

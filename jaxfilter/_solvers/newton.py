@@ -67,13 +67,13 @@ class Newton(TwoFormSolver):
         x, first = state.trial, state.result.stats.fn_evals == 0
         residual = problem.residual(x)
         size = norm(residual)
-        point = Point(x, residual, size, problem.jacobian_if(jnp.isfinite(size), x))
+        point = Point(x, residual, size, problem.jacobian(x))
 
         weights = row_weights(point.jacobian)
         matrix, rhs = point.jacobian * weights[:, None], -residual * weights
         if problem.box is not None:
             matrix = jnp.where(problem.box.is_fixed[None], 0, matrix)
-        ahead = x + damped_least_squares(matrix, rhs, jnp.zeros_like(x))
+        ahead = x + damped_least_squares(matrix, rhs)
 
         # NaN or inf in the residual or the Jacobian reaches the step, and rejects the point.
         moved = all_finite(size, ahead)
