@@ -46,6 +46,17 @@ def test_docstring_examples(name):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+def test_imports_point_down_the_table_of_folders():
+    layers = re.findall(
+        r"^\| `(_\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE
+    )
+    assert set(layers) == {path.parent.name for path in ROOT.glob("jaxfilter/*/__init__.py")}
+    for place, layer in enumerate(layers):
+        for path in (ROOT / "jaxfilter" / layer).rglob("*.py"):
+            imported = re.findall(r"(?:from|import) jaxfilter\.(\w+)", path.read_text())
+            assert not set(imported) & set(layers[:place]), path
+
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
