@@ -99,6 +99,18 @@ def test_an_infinite_slope_on_the_bound():
         assert_allclose(found, slope, atol=1e-7)
 
 
+def test_an_infinite_slope_on_the_bound_of_a_leaf_in_lower_precision():
+    def fn(x, p):
+        steep = jnp.sqrt(x["a"] - 1)
+        return [steep + 1, x["b"] - p + steep]
+
+    def fitted(p):
+        x0 = {"a": jnp.float32(2), "b": jnp.float64(0)}
+        return jf.least_squares(fn, x0, p, bounds=jf.Bounds(lower={"a": 1, "b": None})).x["b"]
+
+    assert_allclose(jax.value_and_grad(fitted)(3.0), [3, 1])
+
+
 @pytest.mark.parametrize("entry", [jf.root, jf.least_squares])
 def test_traced_bounds_that_cross_are_infeasible(entry):
     sol = jax.jit(lambda low: entry(offset, 1.0, 2.0, bounds=(low, 1)))(2.0)

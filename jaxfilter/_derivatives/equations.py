@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxfilter._arrays import constant, epsilon
 from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.inverse import inverts, left_inverse, orthonormaliser
 from jaxfilter._problem.equations import Equations
@@ -36,7 +35,7 @@ def conditions_of(problem: Equations) -> Conditions:
         return inverse @ _equations(problem, x, frame)
 
     def outputs(problem: Equations, x: Array) -> PyTree:
-        return x, *problem.residual.with_aux(off_bounds(problem, x))
+        return x, *problem.residual.with_aux(problem.off_bounds(x))
 
     return Conditions(linearise, residual, outputs, problem.residual.forward_in_data)
 
@@ -54,7 +53,7 @@ class Frame(NamedTuple):
         box, none = problem.box, jnp.zeros(x.shape, bool)
         if box is None or not problem.is_fit:
             return cls(none if box is None else box.is_fixed, none)
-        pressed_up = box.is_fixed & (gradient(off_bounds(problem, x)) < 0)
+        pressed_up = box.is_fixed & (gradient(problem.off_bounds(x)) < 0)
         return cls((x <= box.lower) & ~pressed_up, x >= box.upper)
 
     @property
@@ -66,7 +65,7 @@ def _frame(problem: Equations, x: Array) -> Frame:
     frame = Frame.of(problem, x, lambda x: problem.residual(x) @ problem.residual.jacobian(x))
     if not problem.is_fit:
         return frame
-    free_columns = jnp.where(frame.held[None], 0, problem.residual.jacobian(off_bounds(problem, x)))
+    free_columns = jnp.where(frame.held[None], 0, problem.residual.jacobian(problem.off_bounds(x)))
     basis = orthonormaliser(free_columns)
     rank = jnp.square(free_columns @ basis).sum()
     return frame._replace(basis=basis, has_full_rank=rank > (~frame.held).sum(dtype=x.dtype) - 0.5)
@@ -81,19 +80,10 @@ def pinned(problem: Equations, x: Array, frame: Frame) -> Float[Array, " n"]:
 
 def _equations(problem: Equations, x: Array, frame: Frame) -> Array:
     box, held, limited = problem.box, frame.held, pinned(problem, x, frame)
-    inside = off_bounds(problem, limited)
+    inside = problem.off_bounds(limited)
     values = problem.residual(inside)
     if frame.basis is None:
         return values if box is None else jnp.concatenate([values, x - limited])
     # Differentiating this gives the full Hessian, without squaring the condition number of J.
     free_columns = jnp.where(held[None], 0, problem.residual.jacobian(inside))
     return jnp.where(held, x - limited, values @ (free_columns @ frame.basis))
-
-
-def off_bounds(problem: Equations, x: Array) -> Float[Array, " n"]:
-    """x, moved a hair inside its bounds: on them a slope may be infinite, and 0 · inf is NaN."""
-    if problem.box is None:
-        return x
-    box, here = constant((problem.box, x))
-    hair = jnp.maximum(epsilon(x) * jnp.abs(here), float(jnp.finfo(x.dtype).tiny) ** 0.5)
-    return box.inward(here, hair) + (x - here)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfilter._derivatives.equations import Frame, off_bounds, pinned
+from jaxfilter._derivatives.equations import Frame, pinned
 from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._derivatives.krylov import krylov_conditions
 from jaxfilter._linalg.linear_map import LinearMap
@@ -23,14 +23,14 @@ def matrix_free_conditions(problem: Equations) -> Conditions:
 
     def residual(data: Data, x: Array, frame: Frame) -> Array:
         problem = data[0]
-        inside = off_bounds(problem, pinned(problem, x, frame))
+        inside = problem.off_bounds(pinned(problem, x, frame))
         if problem.is_square_system:
             return problem.residual(inside)
         return jnp.where(frame.held, 0, _gradient(problem, inside))
 
     def outputs(data: Data, x: Array) -> PyTree:
         x = pinned(data[0], x, frame(*jax.lax.stop_gradient((data, x)))[1])
-        return x, *data[0].residual.with_aux(off_bounds(data[0], x))
+        return x, *data[0].residual.with_aux(data[0].off_bounds(x))
 
     def preconditioner(data: Data, x: Array) -> LinearMap | None:
         problem, approximation = data

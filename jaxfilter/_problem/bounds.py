@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Never, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxfilter._arrays import joined
+from jaxfilter._arrays import constant, joined
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.limits import Limited, check_named, is_leaf_limit, is_traced, no_room
 
@@ -77,6 +77,17 @@ class Box(NamedTuple):
         """Move whatever is on or past a bound to `distance` inside it, if there is room."""
         x = jnp.where(x >= self.upper, self.upper - distance, x)
         return self.project(jnp.where(x <= self.lower, self.lower + distance, x))
+
+    def nudge(self, x: Float[Array, " n"], spacing: ArrayLike, least: float) -> Float[Array, " n"]:
+        """x, moved a rounding inside any bound that it sits on. Its derivative is that of x.
+
+        On a bound a slope may be infinite, and inside automatic differentiation 0 · inf would
+        spread NaN to the other unknowns.
+        """
+        here, (lower, upper) = constant((x, (self.lower, self.upper)))
+        shift = jnp.maximum(jnp.asarray(spacing, x.dtype) * jnp.abs(here), least)
+        shift = jnp.where(2 * shift < upper - lower, shift, 0)
+        return x + jnp.where(here <= lower, shift, jnp.where(here >= upper, -shift, 0))
 
     def blocks(self, x: Float[Array, " n"], direction: Float[Array, " n"]) -> Bool[Array, " n"]:
         """Which unknowns are fixed, or sit on a bound that `direction` points across."""

@@ -39,10 +39,15 @@ class Equations(eqx.Module):
         """Whether one failed solve ended clearly nearer a solution than another."""
         return first.violation < (1 - 4 * epsilon(first.x) ** 0.5) * second.violation
 
+    def off_bounds(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Where the derivatives of a solution are taken."""
+        least = float(jnp.finfo(x.dtype).tiny) ** 0.5
+        return x if self.box is None else self.box.nudge(x, self.unknowns.spacing, least)
+
     def just_inside(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         assert self.box is not None
         sizes = jnp.maximum(jnp.abs(x), jnp.minimum(self.box.upper - self.box.lower, 1))
-        return self.box.inward(x, epsilon(x) ** 0.5 * sizes)
+        return self.box.inward(x, jnp.asarray(self.unknowns.spacing, x.dtype) ** 0.5 * sizes)
 
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
         return self._finite_on_bounds(self.residual.jacobian(x), x)

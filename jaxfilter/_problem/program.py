@@ -152,18 +152,9 @@ class Program(eqx.Module):
         return (slopes + slopes.T) / 4
 
     def off_bounds(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Where derivatives are taken: x, moved a rounding inside any bound that it sits on.
-
-        On a bound they may be infinite, and inside automatic differentiation 0 · inf would spread
-        NaN to the other unknowns.
-        """
-        if not self.has_bounds:
-            return x
-        here, box = lax.stop_gradient((x, self.bounds))
-        spacing = jnp.asarray(self.unknowns.spacing, x.dtype)
-        shift = jnp.maximum(spacing * jnp.abs(here), float(jnp.finfo(x.dtype).tiny) ** 0.25)
-        shift = jnp.where(2 * shift < box.upper - box.lower, shift, 0)
-        return x + jnp.where(here <= box.lower, shift, jnp.where(here >= box.upper, -shift, 0))
+        """Where derivatives are taken. The least shift leaves room for those of second order."""
+        least = float(jnp.finfo(x.dtype).tiny) ** 0.25
+        return self.bounds.nudge(x, self.unknowns.spacing, least) if self.has_bounds else x
 
     def _unless_fixed(self, slopes: Float[Array, "*m n"]) -> Float[Array, "*m n"]:
         """An unknown with equal bounds cannot be moved off them, so drop its infinite slopes."""
