@@ -6,7 +6,7 @@ import jax
 
 from benchmarks.report import compile_timed, race
 from benchmarks.speed import contenders, fresh, jobs
-from benchmarks.speed.measure import IPOPT, OURS, SCIPY, C, compare
+from benchmarks.speed.measure import IPOPT, OURS, SCIPY, C, compare, warm_up
 from benchmarks.speed.page import plot, publish, rounded
 
 STARTS = 16384
@@ -70,13 +70,17 @@ def unknowns():
 
 
 def single_solves():
-    rows = []
-    for job in (jobs.KEPLER, jobs.QUADRICS, jobs.broyden(8), jobs.broyden(64), jobs.FIT):
-        us, peer = compare(job, None).values()
-        numbers = 1e6 / us.rate, 1e6 / peer.rate, us.compile_seconds, peer.compile_seconds
-        rows.append([job.label, *map(rounded, numbers)])
-    header = ["Work", "jaxfilter, µs", "optimistix, µs", "Compile, s", "optimistix's compile, s"]
-    publish("single", header, rows)
+    usual, inline = (
+        fresh.in_new_process(fresh.single_solves, how) for how in ("asynchronous", "synchronous")
+    )
+
+    def pair(numbers):
+        return " / ".join(map(rounded, numbers))
+
+    rows = [
+        [label, *map(pair, (row[:2], inline[label][:2], row[2:]))] for label, row in usual.items()
+    ]
+    publish("single", ["jaxfilter / optimistix", "µs", "µs, synchronous", "Compile, s"], rows)
 
 
 def gradients():
@@ -102,8 +106,7 @@ def memory():
 
 
 def main(options):
-    # JAX's first compilation is slow, whoever's it is.
-    compare(jobs.broyden(1), None, peer="Newton")
+    warm_up()
     for part in (batches, batch_sizes, unknowns, single_solves, gradients, devices, memory):
         if options.only in part.__name__:
             part()

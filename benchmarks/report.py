@@ -7,6 +7,7 @@ import jax
 
 def compile_timed(fn, *arguments):
     """The compiled function, and the seconds that tracing and compiling took."""
+    jax.config.update("jax_enable_compilation_cache", False)  # a cache on disk would hide the cost
     began = time.perf_counter()
     compiled = jax.jit(fn).lower(*arguments).compile()
     return compiled, time.perf_counter() - began

@@ -1,4 +1,4 @@
-"""Measurements that need a process of their own: peak memory, and several CPU devices."""
+"""Measurements that need a process of their own: peak memory, and JAX's start-up settings."""
 
 import json
 import subprocess
@@ -11,6 +11,7 @@ import numpy as np
 import jaxfilter as jf
 from benchmarks.report import race
 from benchmarks.speed import contenders, jobs
+from benchmarks.speed.measure import compare, warm_up
 
 
 def in_new_process(task, *arguments):
@@ -25,6 +26,17 @@ def peak_mebibytes(who):
     jax.jit(jax.vmap(solvers[who]))(*job.inputs(10**6)).block_until_ready()
     # Linux only. Unlike `ru_maxrss`, this figure is not inherited from the parent process.
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+def single_solves(dispatch):
+    """For each job: our microseconds and optimistix's, then the seconds that each compiled for."""
+    jax.config.update("jax_cpu_enable_async_dispatch", dispatch == "asynchronous")
+    warm_up()
+    figures = {}
+    for job in (jobs.KEPLER, jobs.QUADRICS, jobs.broyden(8), jobs.broyden(64), jobs.FIT):
+        both = compare(job, None).values()
+        figures[job.label] = [1e6 / f.rate for f in both] + [f.compile_seconds for f in both]
+    return figures
 
 
 def rates_on_devices():

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks.report import compile_timed, race
-from benchmarks.speed import contenders
+from benchmarks.speed import contenders, jobs
 
 OURS, SCIPY, IPOPT, C = "jaxfilter", "SciPy in a loop", "IPOPT in a loop", "Newton in C"
 
@@ -84,3 +84,8 @@ def compare(job, count, dtype="float64", limits=(100,), peer=None):
     if count and job.name_in_c:
         entrants[C] = Entrant(C, contenders.newton_in_c(job, n, dtype))
     return timed(job, entrants, inputs)
+
+
+def warm_up():
+    """JAX's first compilation is slow, whoever's it is."""
+    compare(jobs.broyden(1), None, peer="Newton")
