@@ -16,7 +16,13 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxfilter._engine.kernels import as_one_kernel, bind_in_kernel, fits_in_kernel, pinned
+from jaxfilter._engine.kernels import (
+    MOST_ENTRIES,
+    as_one_kernel,
+    bind_in_kernel,
+    fits_in_kernel,
+    pinned,
+)
 from jaxfilter._jaxprs import bind, evaluate, has_bodies, output_types, with_bodies
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -25,18 +31,9 @@ _SHORTEST_KERNEL = 8
 
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _NEVER_COPIED = {
-    "cond",
-    "div",
-    "dot_general",
-    "exp",
-    "gather",
-    "log",
-    "pow",
-    "rsqrt",
-    "scan",
-    "sqrt",
-    "while",
-}
+    "cond", "div", "dot_general", "exp", "gather", "log", "pow", "rsqrt", "scan", "sqrt", "while",
+}  # fmt: skip
+_SLOW_YET_COPIED = {"cos", "sin", "tan"}  # calls to the C library, which XLA takes for cheap
 
 
 @dataclasses.dataclass(eq=False)
@@ -131,7 +128,10 @@ def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
         else:
             arrays = (bind_in_kernel if in_kernel else bind)(eqn, *arrays)
     for node, array in zip(outputs, arrays, strict=True):
-        store = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING and _can_pin(array)
+        is_shared = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING
+        # Otherwise XLA keeps the old order in memory, and every reader strides across it.
+        is_reordered = eqn.primitive.name == "transpose" and node.size <= MOST_ENTRIES
+        store = (is_shared or is_reordered) and _can_pin(array)
         node.array, node.cost = (pinned(array), 0) if store else (array, cost)
 
 
@@ -139,6 +139,8 @@ def _cost(eqn: JaxprEqn, inputs: list[_Node]) -> float:
     name = eqn.primitive.name
     if name in _NEVER_COPIED:
         return 0
+    if name in _SLOW_YET_COPIED:
+        return 5 * _COST_OF_STORING
     if name in ("concatenate", "stack"):  # choosing between the parts takes branches
         return sum(node.cost for node in inputs) + 4
     return sum(node.cost for node in set(inputs)) + (name not in _FREE)

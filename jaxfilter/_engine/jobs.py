@@ -1,13 +1,15 @@
 """The jobs of a batch, the machine that solves one, and the plain loops that run it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jaxfilter._engine.bar import Bar
 from jaxfilter._engine.protocol import State
@@ -57,13 +59,19 @@ class Machine(NamedTuple):
     is_optional: bool  # whether the last operand says which jobs are wanted
     bar: Bar | None = None
 
-    def wanted(self, batch: Batch, operands: list[Array]) -> Bool[Array, " jobs"]:
+    def schedule(self, batch: Batch, operands: list[Array]) -> tuple[Array, Callable]:
+        """How many jobs are wanted, and the job at each place in their line."""
+        total = math.prod(batch.shape)
         if not self.is_optional:
-            return jnp.ones(math.prod(batch.shape), bool)
-        shape = [
-            size if has else 1 for size, has in zip(batch.shape, batch.varies[-1], strict=True)
-        ]
-        return jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
+            return jnp.int32(total), lambda place: place
+        shape = np.where(batch.varies[-1], batch.shape, 1)
+        wanted = jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
+        places = jnp.cumsum(wanted, dtype=jnp.int32)
+        jobs = jnp.full(total + 1, total, jnp.int32)
+        jobs = jobs.at[jnp.where(wanted, places - 1, total + 1)].set(
+            jnp.arange(total, dtype=jnp.int32), mode="drop"
+        )
+        return places[-1], lambda place: jobs[place]
 
 
 def run_one(machine: Machine, operands: list[Array]) -> Result:
@@ -77,15 +85,18 @@ def run_one(machine: Machine, operands: list[Array]) -> Result:
 
 def run_in_turn(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     """Solve one job after another. The results have the batch's axes in front."""
-    wanted = machine.wanted(batch, operands).astype(jnp.int32)
-    count = wanted.sum()
+    count, job_at = machine.schedule(batch, operands)
 
-    def solve(done: Array, job: Array) -> tuple[Array, Result]:
+    def solve(place: Array, results: Result) -> Result:
+        job = job_at(place)
         pairs = zip(batch.load(operands, job[None]), batch.in_lanes, strict=True)
         result = run_one(machine, [array[..., 0] if varies else array for array, varies in pairs])
         if machine.bar:
-            machine.bar.advance(done, done + wanted[job], count)
-        return done + wanted[job], result
+            machine.bar.advance(place, place + 1, count)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=job, axis=0)
+        return jax.tree.map(store, results, result)
 
-    _, results = lax.scan(solve, jnp.int32(0), jnp.arange(wanted.size, dtype=jnp.int32))
+    like = jax.eval_shape(machine.init, batch.one_job(operands)).result
+    results = jax.tree.map(lambda a: jnp.zeros((math.prod(batch.shape), *a.shape), a.dtype), like)
+    results = lax.fori_loop(jnp.int32(0), count, solve, results)
     return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)

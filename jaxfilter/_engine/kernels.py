@@ -24,8 +24,9 @@ from jaxfilter._jaxprs import CALLS, REDUCTIONS, bind, has_bodies, input_types, 
 # XLA does not document the attribute that asks for this, so it is used only where it was tested.
 AVAILABLE = jax.__version_info__ < (0, 13)
 
-_MOST_ENTRIES = 2**16  # larger arrays gain from threads
+MOST_ENTRIES = 2**16  # larger arrays gain from threads
 _MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
+_BLOCKS = 4
 
 _PLAIN = """
     abs add add_any and atan2 broadcast_in_dim ceil clamp complex concatenate conj
@@ -68,7 +69,7 @@ def fits_in_kernel(eqn: JaxprEqn) -> bool:
         return _can_reduce(inputs[0].shape, eqn.params["axes"])
     if name == "dot_general":
         return _is_small_product(eqn)
-    return name in _PLAIN.split() and all(out.size <= _MOST_ENTRIES for out in output_types(eqn))
+    return name in _PLAIN.split() and all(out.size <= MOST_ENTRIES for out in output_types(eqn))
 
 
 def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
@@ -90,16 +91,23 @@ def _has_plain_dtype(aval: Any) -> bool:
 
 def _can_reduce(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
     size = math.prod(shape)
-    return size <= _MOST_REDUCED or (size <= _MOST_ENTRIES and len(shape) - 1 not in axes)
+    return size <= _MOST_REDUCED or (size <= MOST_ENTRIES and len(shape) - 1 not in axes)
 
 
 def _reduce_by_rows(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
-    """A loop over the axis, whose body runs across the lanes."""
-
-    def row(index: Any) -> Array:
-        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-    return lax.fori_loop(1, array.shape[axis], lambda i, total: combine(total, row(i)), row(0))
+    """Combine a few blocks of rows at a time, each as an operation across the lanes."""
+    length = array.shape[axis]
+    height = max(length // _BLOCKS, 1)
+    end = length - length % height
+    blocks = [lax.slice_in_dim(array, i, i + height, axis=axis) for i in range(0, end, height)]
+    rows = functools.reduce(combine, blocks)
+    if height == 1:
+        return lax.squeeze(rows, [axis])
+    total = _reduce_by_rows(combine, pinned(rows), axis)
+    if end == length:
+        return total
+    left_over = lax.slice_in_dim(array, end, length, axis=axis)
+    return combine(total, _reduce_by_rows(combine, left_over, axis))
 
 
 def _is_small_product(eqn: JaxprEqn) -> bool:

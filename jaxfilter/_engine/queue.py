@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jaxfilter._engine.jobs import Batch, Machine, run_in_turn
 from jaxfilter._engine.lanes import map_lanes, where_lanes
@@ -43,14 +43,13 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
     if on_cpu and (lanes < _FEWEST_LANES or (machine.is_optional and total <= _MOST_IN_TURN)):
         return run_in_turn(batch, machine, operands)
 
-    wanted = machine.wanted(batch, operands)
-    job_at = _schedule(wanted) if machine.is_optional else lambda place: place
+    count, job_at = machine.schedule(batch, operands)
 
     def start(job: Array) -> State:
         return map_lanes(machine.init, (batch.load(operands, job),), (batch.in_lanes,), lanes)
 
     def finished(job: Array, started: Array) -> Array:
-        return jnp.minimum(started, wanted.sum()) - (job < total).sum()
+        return jnp.minimum(started, count) - (job < total).sum()
 
     def cycle(queue: _Queue) -> _Queue:
         data = batch.load(operands, queue.job)
@@ -70,7 +69,7 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
         state = jax.tree.map(functools.partial(where_lanes, done), start(job), state)
         if machine.bar:
             counts = finished(queue.job, queue.started), finished(job, taken[-1])
-            machine.bar.advance(*counts, wanted.sum())
+            machine.bar.advance(*counts, count)
         return _Queue(job, taken[-1], state, tables)
 
     job = job_at(jnp.arange(lanes, dtype=jnp.int32))
@@ -108,15 +107,6 @@ def _advance(step: Callable[[State], State], state: State, idle: int) -> State:
     return lax.while_loop(
         lambda state: (~state.result.running).sum(dtype=jnp.int32) < idle, unless_done, state
     )
-
-
-def _schedule(wanted: Bool[Array, " jobs"]) -> Callable[[Array], Array]:
-    """The job at each place of a queue that holds only the wanted ones."""
-    total = wanted.size
-    place = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, total + 1)
-    jobs = jnp.full(total + 1, total, jnp.int32)
-    jobs = jobs.at[place].set(jnp.arange(total, dtype=jnp.int32), mode="drop")
-    return lambda place: jobs[place]
 
 
 def _pack(result: Result) -> dict[str, Array]:

@@ -76,7 +76,8 @@ def _reflect(column: Array, rest: Array, damping: Array) -> tuple[Array, Array]:
     """Eliminate a column from the rest. Also give that row of R, over its diagonal entry."""
     square = jnp.square(column).sum() + damping**2
     row = (column * rest).sum(0) / square
-    return rest - column * (row / (1 + damping * lax.rsqrt(square)))[None], row
+    length = jnp.sqrt(square)  # unlike `rsqrt`, it is vectorised
+    return rest - column * (row * (length / (length + damping)))[None], row
 
 
 def _substitute(known: Array, row: Array) -> Array:
