@@ -16,13 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxfilter._engine.kernels import (
-    MOST_ENTRIES,
-    as_one_kernel,
-    bind_in_kernel,
-    fits_in_kernel,
-    pinned,
-)
+from jaxfilter._engine.kernels import as_one_kernel, bind_in_kernel, fits_in_kernel, pinned
 from jaxfilter._jaxprs import bind, evaluate, has_bodies, output_types, with_bodies
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -128,10 +122,7 @@ def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
         else:
             arrays = (bind_in_kernel if in_kernel else bind)(eqn, *arrays)
     for node, array in zip(outputs, arrays, strict=True):
-        is_shared = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING
-        # Otherwise XLA keeps the old order in memory, and every reader strides across it.
-        is_reordered = eqn.primitive.name == "transpose" and node.size <= MOST_ENTRIES
-        store = (is_shared or is_reordered) and _can_pin(array)
+        store = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING and _can_pin(array)
         node.array, node.cost = (pinned(array), 0) if store else (array, cost)
 
 

@@ -24,8 +24,9 @@ from jaxfilter._jaxprs import CALLS, REDUCTIONS, bind, has_bodies, input_types, 
 # XLA does not document the attribute that asks for this, so it is used only where it was tested.
 AVAILABLE = jax.__version_info__ < (0, 13)
 
-MOST_ENTRIES = 2**16  # larger arrays gain from threads
+_MOST_ENTRIES = 2**16  # larger arrays gain from threads
 _MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
+_MOST_MOVED = 2048
 _BLOCKS = 4
 
 _PLAIN = """
@@ -65,11 +66,13 @@ def fits_in_kernel(eqn: JaxprEqn) -> bool:
         return False
     if name in CALLS or has_bodies(eqn):
         return all(fits_in_kernel(e) for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    if name == "transpose" and _moves_lanes(eqn):
+        return False
     if name in REDUCTIONS:
         return _can_reduce(inputs[0].shape, eqn.params["axes"])
     if name == "dot_general":
         return _is_small_product(eqn)
-    return name in _PLAIN.split() and all(out.size <= MOST_ENTRIES for out in output_types(eqn))
+    return name in _PLAIN.split() and all(out.size <= _MOST_ENTRIES for out in output_types(eqn))
 
 
 def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
@@ -89,9 +92,19 @@ def _has_plain_dtype(aval: Any) -> bool:
     return isinstance(dtype, np.dtype) and (dtype.kind in "biuc" or dtype.char in "fd")
 
 
+def _moves_lanes(eqn: JaxprEqn) -> bool:
+    """Whether a large array changes its last axis, as on the way from a batch or to LAPACK.
+
+    Inside a kernel XLA would keep the old order in memory, for every reader to stride across, or
+    copy the array once more at the kernel's edge.
+    """
+    (array,) = input_types(eqn)
+    return array.size > _MOST_MOVED and eqn.params["permutation"][-1] != array.ndim - 1
+
+
 def _can_reduce(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
     size = math.prod(shape)
-    return size <= _MOST_REDUCED or (size <= MOST_ENTRIES and len(shape) - 1 not in axes)
+    return size <= _MOST_REDUCED or (size <= _MOST_ENTRIES and len(shape) - 1 not in axes)
 
 
 def _reduce_by_rows(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:

@@ -21,8 +21,8 @@ from jaxfilter._engine.protocol import State
 from jaxfilter._result import Result
 
 # For a CPU. docs/architecture.md has the reasons.
-_CACHE = 3 * 2**17  # bytes
-_FEWEST_LANES, _MOST_LANES = 16, 160
+_CACHE, _OUTER_CACHE = 3 * 2**17, 2**21  # bytes
+_FEWEST_LANES, _MOST_LANES = 12, 160
 _MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has failed
 
 
@@ -85,12 +85,15 @@ def run_queue(batch: Batch, machine: Machine, operands: list[Array]) -> Result:
 
 def _lane_counts(state: State, total: int, on_cpu: bool) -> tuple[int, int]:
     """How many lanes suit the device, and how many of them must be idle to justify a refill."""
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     x, value = state.result.x, state.result.value
-    size = max(size, 4 * value.size * x.size * x.dtype.itemsize)  # a Jacobian, though none is kept
+    jacobians = 4 * value.size * x.size * x.dtype.itemsize  # a step makes them, if none is kept
+    size = max(kept, jacobians)
     if not on_cpu:
         return int(np.clip(2**28 // size, 1, min(total, 2**16))), 1
     fitting = _CACHE // size // 16 * 16
+    if kept <= jacobians <= _OUTER_CACHE // _FEWEST_LANES:
+        fitting = max(fitting, _FEWEST_LANES)
     lanes = min(total, fitting, _MOST_LANES)
     is_cheaper_than_refill = fitting >= _MOST_LANES
     return lanes, max(lanes // 4, 1) if is_cheaper_than_refill else 1
