@@ -79,15 +79,17 @@ class Box(NamedTuple):
         return self.project(jnp.where(x <= self.lower, self.lower + distance, x))
 
     def nudge(self, x: Float[Array, " n"], spacing: ArrayLike, least: float) -> Float[Array, " n"]:
-        """x, moved a rounding inside any bound that it sits on. Its derivative is that of x.
+        """x, moved a rounding inside any bound that it is on or past. Its derivative is that of x.
 
         On a bound a slope may be infinite, and inside automatic differentiation 0 · inf would
         spread NaN to the other unknowns.
         """
         here, (lower, upper) = constant((x, (self.lower, self.upper)))
-        shift = jnp.maximum(jnp.asarray(spacing, x.dtype) * jnp.abs(here), least)
+        within = jnp.clip(here, lower, upper)
+        shift = jnp.maximum(jnp.asarray(spacing, x.dtype) * jnp.abs(within), least)
         shift = jnp.where(2 * shift < upper - lower, shift, 0)
-        return x + jnp.where(here <= lower, shift, jnp.where(here >= upper, -shift, 0))
+        inside = within + jnp.where(here <= lower, shift, jnp.where(here >= upper, -shift, 0))
+        return inside + (x - here)
 
     def blocks(self, x: Float[Array, " n"], direction: Float[Array, " n"]) -> Bool[Array, " n"]:
         """Which unknowns are fixed, or sit on a bound that `direction` points across."""
