@@ -102,12 +102,13 @@ NOISE = 0.1 * np.random.default_rng(0).normal(size=(100, 50))
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_redundant_parameters_converge_but_have_no_derivative(dtype):
-    def fit(y):
-        sol = jf.least_squares(lambda x: x[0] * x[1] * T.astype(dtype) - y, np.array([1, 2], dtype))
+    def fit(y, x0):
+        sol = jf.least_squares(lambda x: x[0] * x[1] * T.astype(dtype) - y, x0)
         return sol.x[0], sol
 
-    data = 2 * T + NOISE
-    slopes, sol = jax.vmap(jax.grad(fit, has_aux=True))(data.astype(dtype))
+    data, starts = 2 * T + NOISE, np.random.default_rng(1).uniform(0.5, 3, (100, 2))
+    starts[::2] = 1, 2  # the columns of J are then parallel even after rounding
+    slopes, sol = jax.vmap(jax.grad(fit, has_aux=True))(data.astype(dtype), starts.astype(dtype))
     assert sol.success.all()
     assert_allclose(sol.x.prod(1), data @ T / (T @ T), rtol=1e-5)
     assert np.isnan(slopes).all()

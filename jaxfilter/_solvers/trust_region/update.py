@@ -80,8 +80,10 @@ def choose_phase(
     jumping, bold, probing = (state.phase == phase for phase in (JUMP, BOLD, PROBE))
     least = rounding_noise(problem, point) if problem.is_fit else epsilon(point.x) ** 0.5
     is_flat = ~(jnp.abs(trial.model.promise) > least) & (verdict.ratio < 0.5)
-    if problem.is_fit:  # the step itself is no more than rounding
-        is_flat |= jnp.abs(trial.model.promise) <= jnp.square(least / 4)
+    if problem.is_fit:
+        is_flat |= jnp.abs(trial.model.promise) <= jnp.square(least / 4)  # the step is rounding
+        # A long step may have failed by straying along a null space of J, which damping cures.
+        is_flat &= trial.length <= epsilon(point.x) ** 0.5
     is_flat &= ~verdict.was_timid & (trial.cut >= 0.5)
     is_spent = (
         ~jumping
