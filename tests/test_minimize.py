@@ -165,6 +165,12 @@ def test_infeasible(solver, case, least):
 
 
 @every_solver
+def test_rounding_is_no_progress_towards_feasibility(solver):
+    for x0 in np.random.default_rng(0).normal(0, 3, (30, 3)):
+        assert solve(solver, "contradiction", x0).status == Status.INFEASIBLE
+
+
+@every_solver
 @pytest.mark.parametrize("case", ["slope", "dome", "logarithm"])
 def test_unbounded(solver, case):
     sol = solve(solver, case, [1, 0.5, 1])

@@ -41,7 +41,8 @@ class Restoration(NamedTuple):
 
     def accepts(self, decrease: Float[Array, ""]) -> Bool[Array, ""]:
         """`decrease` is the fraction of ‖c‖² that the trial removed."""
-        return jnp.where(self.probe > 0, probe_helps(decrease), decrease > 0)
+        beats_rounding = decrease > 8 * epsilon(decrease)
+        return jnp.where(self.probe > 0, probe_helps(decrease), beats_rounding)
 
     def update(self, accepted: Bool[Array, ""], decrease: Array, predicted: Array) -> Self:
         """The paper's rule: shorten the step at a ratio up to ¼, and lengthen it from ¾."""
