@@ -53,7 +53,7 @@ def fused(closed: Any, *arrays: Any, make_kernels: bool, in_kernel: bool = False
     graph, results = _graph(closed, arrays)
     for fits, group in itertools.groupby(graph, lambda op: make_kernels and fits_in_kernel(op.eqn)):
         run = list(group)
-        if fits and (len(run) >= _SHORTEST_KERNEL or any(has_bodies(op.eqn) for op in run)):
+        if fits and _deserves_kernel(run):
             _run_as_kernel(run)
         else:
             for operation in run:
@@ -86,6 +86,12 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
                 node.reads += outputs[0].size / max(node.size, 1) if reindexed else 1
                 node.last_use = max(node.last_use, place)
     return needed[::-1], results
+
+
+def _deserves_kernel(run: list[_Operation]) -> bool:
+    """A gather does, however short its run: XLA would wake another thread to share it."""
+    has_gather = any(op.eqn.primitive.name == "gather" for op in run)
+    return len(run) >= _SHORTEST_KERNEL or has_gather or any(has_bodies(op.eqn) for op in run)
 
 
 def _run_as_kernel(run: list[_Operation]) -> None:
