@@ -85,5 +85,5 @@ def _equations(problem: Equations, x: Array, frame: Frame) -> Array:
     if frame.basis is None:
         return values if box is None else jnp.concatenate([values, x - limited])
     # Differentiating this gives the full Hessian, without squaring the condition number of J.
-    free_columns = jnp.where(held[None], 0, problem.residual.jacobian(inside))
-    return jnp.where(held, x - limited, values @ (free_columns @ frame.basis))
+    slopes = problem.residual.slopes(inside, jnp.where(held[:, None], 0, frame.basis))
+    return jnp.where(held, x - limited, values @ slopes)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter._arrays import all_finite, constant
 from jaxfilter._derivatives.failures import nan_if_used, replace_failed
+from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._linalg.linear_map import LinearMap
 
 
@@ -70,7 +71,10 @@ def _tangents(
         return jax.jvp(of_varied, primals, tangents)[1]
 
     here, z_here = constant((problem, z))
-    constants, regular = conditions.linearise(here, z_here)
+    if conditions.inverse is None:
+        constants, regular = in_blocks(conditions.linearise, here, z_here)
+    else:  # one job's vectors already fill the cache
+        constants, regular = conditions.linearise(here, z_here)
     ok = success & regular
     if conditions.has_forward_mode:  # an infinite slope in the data leaves no derivative either
         ones = jax.tree.map(jnp.ones_like, d_problem)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Int, PyTree
 
 from jaxfilter._engine.bar import Bar
 from jaxfilter._engine.protocol import State
@@ -49,6 +50,23 @@ class Batch(NamedTuple):
             return jnp.moveaxis(jnp.asarray(operand).at[index].get(mode="promise_in_bounds"), 0, -1)
 
         return [load(*pair) for pair in zip(operands, self.varies, strict=True)]
+
+
+def batchable(run: Callable[[Batch, list[Array]], PyTree], operands: list[Array]) -> PyTree:
+    """`run(batch, operands)`, where each `vmap` around this call adds an axis to one batch."""
+
+    def over(batch: Batch) -> Callable[..., PyTree]:
+        call = custom_vmap(lambda *operands: run(batch, list(operands)))
+
+        @call.def_vmap
+        def add_axis(size: int, mapped: list[bool], *operands: Array) -> tuple[PyTree, PyTree]:
+            varies = tuple((new, *old) for new, old in zip(mapped, batch.varies, strict=True))
+            outputs = over(Batch((size, *batch.shape), varies))(*operands)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        return call
+
+    return over(Batch((), ((),) * len(operands)))(*operands)
 
 
 class Machine(NamedTuple):

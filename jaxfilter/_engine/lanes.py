@@ -24,6 +24,10 @@ from jaxfilter._jaxprs import REDUCTIONS, bind, evaluate, output_types, rescan, 
 _MOST_UNROLLED = 16
 _MOST_SUMMED = 256
 
+# Operations on an n × n matrix, in units of n³, and how many jaxlib does without sharing them out.
+_LAPACK_WORK = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "qr": 2, "eigh": 20, "svd": 20}
+_WORK_OF_ONE_THREAD = 200_000
+
 
 class _Value(NamedTuple):
     array: Any
@@ -195,6 +199,25 @@ def _scan(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> list[Array]:
     return rescan(eqn, [value.array for value in inputs], body)
 
 
+def _lapack(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> list[Array] | None:
+    """Give LAPACK so few matrices at a time that jaxlib keeps them on one thread.
+
+    To share out more, it blocks a thread of XLA's pool until the others have helped. As many such
+    calls at once as there are cores wait for ever.
+    """
+    cube = max(math.prod(value.shape) * min(value.shape[-2:]) for value in inputs)
+    room = max(_WORK_OF_ONE_THREAD // max(_LAPACK_WORK[eqn.primitive.name] * cube, 1), 1)
+    if lanes <= room or jax.default_backend() != "cpu":
+        return None
+
+    def one_lane(own: list[Array | None]) -> list[Array]:
+        return bind(eqn, *(v.array if a is None else a for a, v in zip(own, inputs, strict=True)))
+
+    mapped = [jnp.moveaxis(value.array, -1, 0) if value.in_lanes else None for value in inputs]
+    at_once = max(count for count in range(1, room + 1) if lanes % count == 0)
+    return [jnp.moveaxis(out, 0, -1) for out in lax.map(one_lane, mapped, batch_size=at_once)]
+
+
 _BINARY = "add sub mul div rem pow atan2 max min and or xor eq ne lt le gt ge complex"
 
 _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], list[Array] | None]] = {
@@ -207,6 +230,7 @@ _RULES: dict[str, Callable[[JaxprEqn, list[_Value], int], list[Array] | None]] =
     "slice": _slice,
     "pad": _pad,
     **{name: functools.partial(_reduce, combine) for name, combine in REDUCTIONS.items()},
+    **dict.fromkeys(_LAPACK_WORK, _lapack),
     "dot_general": _dot,
     "cond": _cond,
     "scan": _scan,

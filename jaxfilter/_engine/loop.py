@@ -2,17 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._engine.bar import Bar
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.devices import check_sharding
-from jaxfilter._engine.jobs import Batch, Machine, run_one
+from jaxfilter._engine.jobs import Batch, Machine, batchable, run_one
 from jaxfilter._engine.observed import Observed
 from jaxfilter._engine.protocol import Method, State
 from jaxfilter._engine.queue import run_queue
@@ -31,7 +29,14 @@ def run(
     if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
         quiet = dataclasses.replace(solver, progress=False)
         in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver.name))
-    return _batchable(alone, in_batch, Batch((), ((),) * len(operands)))(*operands)
+
+    def solve(batch: Batch, operands: list[Array]) -> Result:
+        check_sharding(operands)
+        if batch.shape:
+            return tuned(functools.partial(run_queue, batch, in_batch), operands)
+        return tuned(functools.partial(run_one, alone), operands)
+
+    return batchable(solve, operands)
 
 
 def _machine(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> Machine:
@@ -49,22 +54,3 @@ def _machine(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> M
         return solver._attempt(problem, state)[0]
 
     return Machine(init, step, is_optional=wanted is not None)
-
-
-def _batchable(alone: Machine, in_batch: Machine, batch: Batch) -> Callable[..., Result]:
-    """Solve a batch. Each `vmap` around it adds an axis to the batch, and all share one queue."""
-
-    @custom_vmap
-    def solve(*operands: Array) -> Result:
-        check_sharding(list(operands))
-        if batch.shape:
-            return tuned(functools.partial(run_queue, batch, in_batch), list(operands))
-        return tuned(functools.partial(run_one, alone), list(operands))
-
-    @solve.def_vmap
-    def add_axis(size: int, mapped: list[bool], *operands: Array) -> tuple[Result, Result]:
-        varies = tuple((new, *old) for new, old in zip(mapped, batch.varies, strict=True))
-        result = _batchable(alone, in_batch, Batch((size, *batch.shape), varies))(*operands)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return solve

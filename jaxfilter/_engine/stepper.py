@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import select
+from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.report import Report
@@ -57,7 +58,9 @@ def next_position(solver: Method, problem: Any, position: Position) -> Position:
         has_begun = (stats.fn_evals == 0) & (new.result.stats.fn_evals > 0)
         return new.result.running & ~has_moved & ~has_begun
 
-    return lax.while_loop(goes_on, functools.partial(_try_point, solver, problem), position)
+    return lax.while_loop(
+        goes_on, functools.partial(in_blocks, _try_point, solver, problem), position
+    )
 
 
 def _try_point(solver: Method, problem: Any, position: Position) -> Position:

@@ -69,6 +69,12 @@ class Function(eqx.Module):
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
         return (jax.jacfwd if self.forward_in_x else jax.jacrev)(lambda x: self(x))(x)
 
+    def slopes(self, x: Float[Array, " n"], along: Float[Array, "n k"]) -> Float[Array, "m k"]:
+        """The Jacobian times a matrix. Forward mode gives it with no product of matrices."""
+        if not self.forward_in_x:
+            return self.jacobian(x) @ along
+        return jax.vmap(lambda v: jax.jvp(lambda x: self(x), (x,), (v,))[1], 1, 1)(along)
+
     def jacobian_if(self, needed: Bool[Array, ""], x: Float[Array, " n"]) -> Float[Array, "m n"]:
         """The Jacobian if it is needed, and perhaps zeros if not."""
         if x.size <= _ALWAYS_DIFFERENTIATED:
