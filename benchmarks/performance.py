@@ -85,8 +85,10 @@ def single_solves():
 
 def gradients():
     rows = []
-    for job in (jobs.KEPLER, *map(jobs.with_right_side, jobs.SYSTEMS[1::3]), jobs.FIT):
-        inputs, solve = jax.device_put(job.inputs(STARTS)), jax.vmap(contenders.ours(job))
+    small = jobs.KEPLER, *map(jobs.with_right_side, jobs.SYSTEMS[1::3]), jobs.FIT
+    large = jobs.with_right_side(jobs.broyden(64))
+    for job, count in [*((job, STARTS) for job in small), (large, 1024)]:
+        inputs, solve = jax.device_put(job.inputs(count)), jax.vmap(contenders.ours(job))
         gradient = jax.grad(lambda x0, data, solve=solve: solve(x0, data).sum(), 1)
         programs = {fn: compile_timed(fn, *inputs)[0] for fn in (solve, gradient)}
         alone, both = (1e3 * time for _, time in race(programs, *inputs, rounds=15).values())
