@@ -120,6 +120,11 @@ def with_random_numbers(x, p):
     return jax.nn.softplus(x) + jax.nn.relu(x) - p - jax.random.uniform(key, (3,))
 
 
+def with_lookup(x, p):
+    grid = jnp.linspace(0, 5, 11)
+    return jnp.ldexp(jnp.interp(x, grid, grid + grid**2), 1) - p
+
+
 def with_checkpoint(x, p):
     return jax.checkpoint(lambda x: jnp.einsum("i,j,j->i", x, x, x) + x)(x) - p
 
@@ -134,11 +139,12 @@ def with_checkpoint(x, p):
         with_indexing,
         with_complex_numbers,
         with_random_numbers,
+        with_lookup,
         with_checkpoint,
     ],
 )
 def test_any_jax_function_runs_in_the_queue(fn):
-    ps = jnp.linspace(1, 4, 7)
+    ps = jnp.linspace(1, 4, 13)  # fewer would run in turn
     batch = jax.vmap(lambda p: jf.root(fn, jnp.array([0.1, 0.2, 0.3]), (p,)))(ps)
     assert batch.success.all()
     assert np.abs(jax.vmap(fn)(batch.x, ps)).max() <= 1e-8

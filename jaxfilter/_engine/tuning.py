@@ -36,7 +36,13 @@ def _is_local(axes: Any) -> bool:
     return isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
 
 
-_tuned = Primitive("tuned_solve")
+class _Tuned(Primitive):
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """JAX need not expand operations like `einsum` in our jaxpr beforehand: lowering does."""
+        return False
+
+
+_tuned = _Tuned("tuned_solve")
 _tuned.multiple_results = True
 _tuned.def_impl(_as_written)
 _tuned.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
