@@ -114,6 +114,20 @@ def test_linear_solves_are_right_or_nan():
     assert (solve(np.nan * NOISE, 0 * T) == 0).all()
 
 
+def test_derivatives_see_the_unknowns_of_small_weight():
+    weights = np.logspace(0, -6, N, dtype="float32")
+
+    def mean_of_two(p):
+        def misfits(x):
+            return [weights * (x - p), weights * (x - 3 * p)]
+
+        return jf.least_squares(misfits, jnp.full(N, 2, "float32"), solver=FREE).x
+
+    np.testing.assert_allclose(jax.jacfwd(mean_of_two)(jnp.float32(1)), 2, rtol=1e-3)
+    gradient = jax.grad(lambda p: mean_of_two(p).mean())(jnp.float32(1))
+    np.testing.assert_allclose(gradient, 2, rtol=1e-3)
+
+
 def test_estimates_err_on_the_safe_side():
     matrix = NOISE * (np.abs(NOISE) > 2) + np.diag(SCALES)
     product = jnp.asarray(matrix).__matmul__
@@ -236,6 +250,11 @@ def test_a_jacobian_that_cannot_fit_is_refused(solver):
 def test_a_preconditioner_of_the_wrong_shape_raises(wrong):
     with pytest.raises(ValueError, match=r"preconditioner.*the unknowns are real\[200\]"):
         jf.root(broyden_tridiagonal, T, solver=jf.TrustRegionFilter(preconditioner=wrong))
+
+
+def test_numpy_in_a_preconditioner_is_explained():
+    with pytest.raises(TypeError, match=r"`preconditioner` needs the value.*jax\.numpy"):
+        jf.root(broyden_tridiagonal, T, solver=jf.Newton(preconditioner=lambda v, x: np.sqrt(v)))
 
 
 def test_bad_options_raise():

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxfilter._arrays import epsilon, norm
 from jaxfilter._derivatives.implicit import Conditions
-from jaxfilter._linalg.krylov import krylov_solve, solve_or_nan
+from jaxfilter._linalg.krylov import krylov_solve, solve_or_nan, with_even_rows
 from jaxfilter._linalg.linear_map import LinearMap, random_weights
 
 
@@ -57,8 +57,9 @@ def krylov_conditions(
 
     def inverse(problem: Any, z: Array, constants: PyTree) -> LinearMap:
         matrix, (forward, backward) = slope(problem, z, constants), preconditioners(problem, z)
+        # In reverse mode the error is the residual times dz, so the rows stay as they are.
         return LinearMap(
-            lambda b: solve_or_nan(matrix, b, forward),
+            lambda b: solve_or_nan(*with_even_rows(matrix, b, forward)),
             matrix.transposed and (lambda b: solve_or_nan(matrix.T, b, backward)),
         )
 

@@ -88,6 +88,16 @@ def solve_or_nan(
     return jnp.where(is_accurate, solution.x, jnp.nan)
 
 
+def with_even_rows(
+    matrix: LinearMap, b: Float[Array, " n"], preconditioner: Product | None
+) -> tuple[LinearMap, Float[Array, " n"], Product | None]:
+    """The same system, scaled so that the norm of its residual sees the small rows too."""
+    rows = _evening(row_norms(matrix.apply, b))
+    transposed = matrix.transposed and (lambda w: matrix.T @ (rows * w))
+    helper = preconditioner and (lambda r: preconditioner(r / rows))
+    return LinearMap(lambda v: rows * (matrix @ v), transposed), rows * b, helper
+
+
 def _plan(
     matrix: LinearMap, like: Array, preconditioner: Product | None
 ) -> tuple[Int[Array, ""], Product]:
@@ -97,11 +107,15 @@ def _plan(
     diagonal = row_norms(matrix.apply, like)
     if matrix.transposed is not None:  # both norms bound the diagonal entry
         diagonal = jnp.minimum(diagonal, row_norms(matrix.transposed, like))
-    factors = balancing(diagonal)
-    is_even = factors.max() <= _UNEVEN * factors.min()
-    factors = jnp.where(is_even, 1, factors)
-    method = jnp.where(is_even & _is_symmetric(matrix, like), _SYMMETRIC, _SQUARE)
+    factors = _evening(diagonal)
+    method = jnp.where((factors == 1).all() & _is_symmetric(matrix, like), _SYMMETRIC, _SQUARE)
     return method.astype(jnp.int32), lambda v: factors * v
+
+
+def _evening(norms: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Factors that balance these norms; all ones if there is little to gain, to keep a symmetry."""
+    factors = balancing(norms)
+    return jnp.where(factors.max() <= _UNEVEN * factors.min(), 1, factors)
 
 
 def _is_symmetric(matrix: LinearMap, like: Array) -> Bool[Array, ""]:

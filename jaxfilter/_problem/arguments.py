@@ -41,21 +41,29 @@ class Unknowns(NamedTuple):
         rest = eqx.filter(x0, eqx.is_inexact_array, inverse=True)
         return cls(layout.flatten(x0, layout.widest_dtype), layout, rest)
 
+    def as_tree(self, vector: Float[Array, " n"]) -> PyTree:
+        return eqx.combine(self.layout.unflatten(vector), self.rest)
+
     def trace(self, fn: Callable, args: tuple, has_aux: bool, name: str = "fn") -> Function:
         """`fn(x, *args)` as a function of the vector. Errors call it by `name`."""
         _check_signature(fn, args, name)
 
         def call(vector: Array) -> tuple[PyTree, PyTree]:
-            try:
-                out = fn(eqx.combine(self.layout.unflatten(vector), self.rest), *args)
-            except (TypeError, ValueError, IndexError) as error:
-                if (diagnosis := _diagnosis(error)) is None:
-                    raise
-                raise TypeError(f"`{name}` {diagnosis}") from error
+            out = call_explained(name, fn, self.as_tree(vector), *args)
             value, aux = _split_aux(out, name) if has_aux else (out, None)
             return _checked_value(value, name), aux
 
         return Function.trace(call, self.start)
+
+
+def call_explained(name: str, fn: Callable, *arguments: PyTree) -> PyTree:
+    """Call a function of the user's, and put the errors of tracing it in the user's terms."""
+    try:
+        return fn(*arguments)
+    except (TypeError, ValueError, IndexError) as error:
+        if (diagnosis := _diagnosis(error)) is None:
+            raise
+        raise TypeError(f"`{name}` {diagnosis}") from error
 
 
 def _diagnosis(error: Exception) -> str | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._linalg.linear_map import LinearMap, Product, transpose
-from jaxfilter._problem.arguments import Unknowns
+from jaxfilter._problem.arguments import Unknowns, call_explained
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
 
@@ -26,10 +26,9 @@ class Preconditioner(eqx.Module):
         m, dtype = residuals.size, unknowns.start.dtype
 
         def call(joined: Array) -> tuple[PyTree, None]:
-            v = residuals.unflatten(joined[:m])
-            x = eqx.combine(unknowns.layout.unflatten(joined[m:]), unknowns.rest)
+            v, x = residuals.unflatten(joined[:m]), unknowns.as_tree(joined[m:])
             try:
-                out = fn(v, x, *args)
+                out = call_explained("preconditioner", fn, v, x, *args)
             except (TypeError, ValueError) as error:
                 error.add_note(f"In {_CALL}, with v like the residual and {len(args)} in `args`.")
                 raise
