@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
@@ -202,3 +203,16 @@ def test_steihaug_stops_at_the_edge_or_at_the_newton_step():
 def test_mistakes_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         jf.minimize(string, np.zeros(6000), **options)
+
+
+@pytest.mark.parametrize("solver", [jf.FilterBFGS(), jf.OptaxSolver(optax.lbfgs())])
+def test_slopes_that_are_small_only_for_being_many_do_not_pass(solver):
+    """The least of ∫ u′²/2 − u is −1/24, and at u = 0 every slope is h, which is below `tol`."""
+    n = 20_000
+
+    def energy(u):
+        return (n + 1) * string(u) - u.sum() / (n + 1)
+
+    sol = jf.minimize(energy, jnp.zeros(n, "float32"), solver=solver, max_steps=5)
+    assert sol.status == jf.Status.MAX_STEPS
+    assert -1 / 24 < sol.fun < 0

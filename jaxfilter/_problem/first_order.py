@@ -67,7 +67,8 @@ class Minimising(NamedTuple):
         # Differences of the gradient would cross the bounds.
         exact = problem.has_bounds or _has_second_derivatives(problem, at.x)
         hessian = HessianProducts(problem, at.x, exact)
-        new = old.observe(problem, point, multipliers, hessian, stats, failure)
+        is_early = old.is_early(problem, at.gradient + multipliers)
+        new = old.observe(problem, point, multipliers, hessian, stats, failure, is_early)
 
         # The slopes met in an overshoot would loosen the test of a problem in small units.
         steepest = jnp.where(at.loss > new.first_objective, old.steepest, new.steepest)

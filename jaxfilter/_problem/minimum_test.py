@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one, select
+from jaxfilter._arrays import epsilon, finite_or_zero, joined, norm, positive_or_one, select
 from jaxfilter._problem.curvature import descent_direction
 from jaxfilter._problem.hessian_products import HessianProducts
 from jaxfilter._problem.program import Point, Program
@@ -86,6 +86,12 @@ class MinimumMonitor(NamedTuple):
         return self.conclude(
             problem, point, multipliers, hessian, assessment, stats, failure, postpone
         )
+
+    def is_early(self, problem: Program, slopes: Float[Array, " n"]) -> ArrayLike:
+        """Whether these slopes of the Lagrangian may be small only because they are so many."""
+        if not problem.matrix_free or problem.tol is not None:
+            return False
+        return (jnp.abs(slopes).max() > self.steepest / 10) & (norm(slopes) > problem.tolerance)
 
     def waiting(self, stats: Stats) -> Self:
         """Count the work on a point that was rejected, and keep the last verdict."""

@@ -147,11 +147,12 @@ class Objective(NamedTuple):
     def observe(
         self, problem: Program, point: Sample, moved: Array, stats: Stats, failure: Array
     ) -> Self:
+        is_early = self.monitor.is_early(problem, point.gradient)
         # At a saddle each verdict costs a Hessian, so ask only if something has changed.
         monitor = lax.cond(
             moved | (failure != RUNNING),
             lambda: self.monitor.observe(
-                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure
+                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure, is_early
             ),
             lambda: self.monitor.waiting(stats),
         )
