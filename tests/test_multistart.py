@@ -103,6 +103,8 @@ def test_a_mesh_takes_any_number_of_starts():
         ({"starts": 1.0}, "same leading axis"),
         ({"count": 5, "key": KEY, "bounds": (0, None)}, "infinite `bounds`"),
         ({"count": 5, "bounds": (0, 1)}, "Give `starts`, or else"),
+        ({"count": 5, "key": 3, "bounds": (0, 1)}, r"jax.random.key\(3\)"),
+        ({"starts": [(1, 2), (3, 4)]}, r"jnp.array\(starts\)"),
         ({"starts": [1], "count": 5}, "not both"),
         ({"starts": [1], "bounds": (1.0, 0.0)}, "swapped"),
         ({"starts": [1], "mesh": 2}, "must be a mesh"),
@@ -111,3 +113,8 @@ def test_a_mesh_takes_any_number_of_starts():
 def test_mistakes(arguments, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jf.multistart(jf.root, jnp.sin, **arguments)
+
+
+def test_scalar_bounds_for_a_vector_are_explained():
+    with pytest.raises(IndexError, match="Scalar `bounds` give one scalar unknown"):
+        jf.multistart(jf.root, lambda x: x[0] - x[1], count=5, key=KEY, bounds=(-5, 5))

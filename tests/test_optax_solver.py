@@ -148,6 +148,11 @@ def test_a_large_problem_forms_no_matrix(entry):
         (lambda: jf.OptaxSolver("adam"), TypeError, "takes an optax optimiser"),
         (lambda: jf.root(jnp.sin, 1.0, solver=LBFGS), ValueError, "cannot handle root"),
         (
+            lambda: jf.root(jnp.sin, 1.0, solver=jf.Chain(jf.Newton(), LBFGS)),
+            ValueError,
+            "OptaxSolver cannot handle root",
+        ),
+        (
             lambda: jf.minimize(jnp.sum, [1], constraints=jf.Equality(jnp.sin), solver=LBFGS),
             ValueError,
             "cannot handle equality constraints.*FilterSQP",

@@ -95,7 +95,8 @@ def multistart(
     Args:
         solve: `root`, `least_squares` or `minimize`.
         fn: Its function.
-        starts: Like `x0`, with one more leading axis on every array.
+        starts: Like `x0`, with one more leading axis on every array. So a list of arrays is a
+            list of unknowns, not of starts: join starts with `jnp.stack`.
         count: In place of `starts`, how many to draw from `bounds`. These must be finite, and have
             the shape of the unknowns on at least one side.
         key: The PRNG key for that sample.
@@ -118,7 +119,15 @@ def multistart(
         check_real("tol", options["tol"], closed=True)
     for name in options.keys() & {"args", "bounds", "solver", "tol"}:
         (options[name],) = spread((options[name],))
-    many = call_compiled(_solve_all, solve, as_tree(fn), starts, mesh, options)
+    try:
+        many = call_compiled(_solve_all, solve, as_tree(fn), starts, mesh, options)
+    except (TypeError, ValueError, IndexError) as error:
+        if count is not None and eqx.is_array(starts) and starts.ndim == 1:
+            error.add_note(
+                "Scalar `bounds` give one scalar unknown. For n unknowns, pass `bounds` with that "
+                "shape, such as `(jnp.full(n, -5.0), 5.0)`."
+            )
+        raise
     return dataclasses.replace(
         many,
         solutions=many.solutions._with_static_parts(starts),

@@ -52,9 +52,11 @@ class Options(NamedTuple):
 
     def require(self, needs: set[str], alternative: str) -> None:
         """Refuse a solver that cannot handle the problem, and name one that can."""
-        if missing := sorted(needs - self.solver._handles):
+        if not needs <= self.solver._handles:
+            unable = next(member for member in self.solver._members if needs - member._handles)
+            missing = " or ".join(sorted(needs - unable._handles))
             raise ValueError(
-                f"{type(self.solver).__name__} cannot handle {' or '.join(missing)}. "
+                f"{type(unable).__name__} cannot handle {missing}. "
                 f"Use `solver=jf.{alternative}()`, or leave `solver` out."
             )
 

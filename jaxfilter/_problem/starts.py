@@ -20,7 +20,8 @@ def checked_starts(starts: PyTree) -> PyTree:
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
         raise ValueError(
             f"The arrays in `starts` have shapes {shapes}. Give each the same leading axis, with "
-            "one entry for every start and at least one start."
+            "one entry for every start and at least one start. To join a list of starts, use "
+            "`jnp.array(starts)`."
         )
     return starts
 
@@ -30,6 +31,8 @@ def sample_starts(bounds: Any, count: Any, key: PRNGKeyArray | None) -> PyTree:
     if bounds is None or count is None or key is None:
         raise TypeError("Give `starts`, or else `count`, `key` and finite `bounds` to sample from.")
     check_count("count", count, 1)
+    if isinstance(key, int | np.integer):
+        raise TypeError(f"`key` is a number. Make a key of it: `key=jax.random.key({key})`.")
     like = _point_like(bounds)
     limits = parse_bounds(bounds, like)
     assert limits is not None
