@@ -115,6 +115,11 @@ def with_complex_numbers(x, p):
     return jnp.fft.ifft(jnp.fft.fft(x) * (2 + p)).real + jnp.abs(x + 1j) - p
 
 
+def with_transposed_spectra(x, p):
+    plane = jnp.fft.ifft2(2 * jnp.fft.fft2(jnp.outer(x, x + 1)).T).real
+    return x + 0.03 * (plane.sum(0) + jnp.fft.irfft(jnp.fft.rfft(x) ** 2, 3)) - p / 4
+
+
 def with_random_numbers(x, p):
     key = jax.random.fold_in(jax.random.key(0), p.astype(int))
     return jax.nn.softplus(x) + jax.nn.relu(x) - p - jax.random.uniform(key, (3,))
@@ -138,6 +143,7 @@ def with_checkpoint(x, p):
         with_linear_algebra,
         with_indexing,
         with_complex_numbers,
+        with_transposed_spectra,
         with_random_numbers,
         with_lookup,
         with_checkpoint,

@@ -122,7 +122,9 @@ def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
     _, eqn, inputs, outputs = operation
     arrays, cost = [node.array for node in inputs], _cost(eqn, inputs)
     with eqn.ctx.manager:
-        if has_bodies(eqn):
+        if eqn.primitive.name == "fft":  # XLA may choose an order in memory that its FFT refuses
+            arrays = [pinned(a) for a in bind(eqn, *map(pinned, arrays))]
+        elif has_bodies(eqn):
             body = functools.partial(fused, make_kernels=make_kernels, in_kernel=in_kernel)
             arrays = with_bodies(eqn, arrays, body)
         else:
