@@ -17,6 +17,8 @@ from jaxfilter._engine.queue import run_queue
 from jaxfilter._engine.tuning import tuned
 from jaxfilter._result import Result
 
+_MOST_SMALL = 2**12  # unknowns
+
 
 def run(
     solver: Method, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None = None
@@ -32,9 +34,10 @@ def run(
 
     def solve(batch: Batch, operands: list[Array]) -> Result:
         check_sharding(operands)
+        small = x0.size <= _MOST_SMALL
         if batch.shape:
-            return tuned(functools.partial(run_queue, batch, in_batch), operands)
-        return tuned(functools.partial(run_one, alone), operands)
+            return tuned(functools.partial(run_queue, batch, in_batch), operands, small)
+        return tuned(functools.partial(run_one, alone), operands, small)
 
     return batchable(solve, operands)
 

@@ -13,18 +13,22 @@ from jaxfilter._engine import kernels
 from jaxfilter._engine.fusion import fused
 
 
-def tuned(fn: Callable[[list[Array]], PyTree], operands: list[Array]) -> PyTree:
-    """`fn(operands)`, which must close over no tracer. It has no derivative and no `vmap`."""
+def tuned(fn: Callable[[list[Array]], PyTree], operands: list[Array], small: bool = True) -> PyTree:
+    """`fn(operands)`, which must close over no tracer. It has no derivative and no `vmap`.
+
+    Only `small` problems get kernels. On long vectors XLA's own fusion and threads do better.
+    """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(operands)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _tuned.bind(*operands, jaxpr=traced))
+    outputs = _tuned.bind(*operands, jaxpr=traced, small=small)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _as_written(*arrays: Array, jaxpr: Any) -> list[Array]:
+def _as_written(*arrays: Array, jaxpr: Any, small: bool) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*arrays)
 
 
-def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any) -> Any:
-    make_kernels = kernels.AVAILABLE and _is_local(context.module_context.axis_context)
+def _lower_for_cpu(context: Any, *values: Any, jaxpr: Any, small: bool) -> Any:
+    make_kernels = small and kernels.AVAILABLE and _is_local(context.module_context.axis_context)
     rewritten = functools.partial(fused, jaxpr, make_kernels=make_kernels)
     return mlir.lower_fun(rewritten)(context, *values)
 
@@ -45,6 +49,6 @@ class _Tuned(Primitive):
 _tuned = _Tuned("tuned_solve")
 _tuned.multiple_results = True
 _tuned.def_impl(_as_written)
-_tuned.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
+_tuned.def_effectful_abstract_eval(lambda *_, jaxpr, small: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_tuned, mlir.lower_fun(_as_written))
 mlir.register_lowering(_tuned, _lower_for_cpu, platform="cpu")

@@ -31,16 +31,16 @@ def conjugate_residuals(matrix: Product, b: Float[Array, " n"], target: Array) -
     """For a symmetric matrix, at one product an iteration (Stiefel, 1955)."""
 
     def advance(old: Iterate) -> Iterate:
-        r, p, ap, old_rho = old.rest
-        ar = matrix(r)
-        rho = r @ ar
-        p, ap = r + rho / old_rho * p, ar + rho / old_rho * ap
+        r, p, ap, rho = old.rest
         alpha = rho / (ap @ ap)
-        r = r - alpha * ap
-        return Iterate(old.x + alpha * p, r @ r / target**2, (r, p, ap, rho))
+        x, r = old.x + alpha * p, r - alpha * ap
+        ar = matrix(r)
+        new_rho = r @ ar
+        beta = new_rho / rho
+        return Iterate(x, r @ r / target**2, (r, r + beta * p, ar + beta * ap, new_rho))
 
-    zero = jnp.zeros_like(b)
-    return _iterate(advance, Iterate(zero, target**-2, (b, zero, zero, jnp.ones_like(target))))
+    ab = matrix(b)
+    return _iterate(advance, Iterate(jnp.zeros_like(b), target**-2, (b, b, ab, b @ ab)))
 
 
 def bicgstab(
