@@ -41,7 +41,7 @@ def broyden_sizes(sizes):
 def broyden_row(n):
     x0 = -jnp.ones(n)
     solve, compiling = compile_timed(lambda x0: jf.root(broyden_tridiagonal, x0), x0)
-    sol, seconds = race({"ours": solve}, x0)["ours"]
+    sol, seconds = race({"ours": solve}, x0, rounds=12)["ours"]
     solved = bool(sol.success) and is_root(broyden_tridiagonal, sol.x)
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])  # Linux only
     figures = f"{compiling:.1f} {seconds:.3f} {peak / 1024:.0f}"
@@ -83,7 +83,8 @@ def bratu_beside_peers(size):
         contenders[name] = jax.jit(functools.partial(optimistix_newton, linear_solver))
 
     best = {}
-    for (solver, setting), (u, seconds) in race(contenders, u0, rounds=3).items():
+    # On shared cores a threaded solve can take twice its time for many rounds together.
+    for (solver, setting), (u, seconds) in race(contenders, u0, rounds=12).items():
         key = (solver, setting) if solver == "jaxfilter" else solver
         entry = (seconds if is_root(bratu, u) else np.inf, solver, setting)
         best[key] = min(entry, best.get(key, entry))
