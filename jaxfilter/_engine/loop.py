@@ -27,6 +27,7 @@ def run(
     if isinstance(solver, Chain):
         return solver._run(run, problem, x0, wanted)
     operands = jax.tree.leaves((solver, problem, x0, wanted))
+    small = x0.size <= _MOST_SMALL
     alone = in_batch = _machine(solver, problem, x0, wanted)
     if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
         quiet = dataclasses.replace(solver, progress=False)
@@ -34,7 +35,6 @@ def run(
 
     def solve(batch: Batch, operands: list[Array]) -> Result:
         check_sharding(operands)
-        small = x0.size <= _MOST_SMALL
         if batch.shape:
             return tuned(functools.partial(run_queue, batch, in_batch), operands, small)
         return tuned(functools.partial(run_one, alone), operands, small)
