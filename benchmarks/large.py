@@ -18,6 +18,7 @@ from benchmarks.problems.large import bratu, broyden_tridiagonal, inverse_laplac
 from benchmarks.report import compile_timed, print_table, race
 
 TOL = 1e-8
+ROUNDS = 12  # on shared cores a threaded solve can take twice its time for many rounds together
 PRECONDITIONED = jf.TrustRegionFilter(preconditioner=inverse_laplacian)
 
 
@@ -41,7 +42,7 @@ def broyden_sizes(sizes):
 def broyden_row(n):
     x0 = -jnp.ones(n)
     solve, compiling = compile_timed(lambda x0: jf.root(broyden_tridiagonal, x0), x0)
-    sol, seconds = race({"ours": solve}, x0, rounds=12)["ours"]
+    sol, seconds = race({"ours": solve}, x0, rounds=ROUNDS)["ours"]
     solved = bool(sol.success) and is_root(broyden_tridiagonal, sol.x)
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])  # Linux only
     figures = f"{compiling:.1f} {seconds:.3f} {peak / 1024:.0f}"
@@ -83,8 +84,7 @@ def bratu_beside_peers(size):
         contenders[name] = jax.jit(functools.partial(optimistix_newton, linear_solver))
 
     best = {}
-    # On shared cores a threaded solve can take twice its time for many rounds together.
-    for (solver, setting), (u, seconds) in race(contenders, u0, rounds=12).items():
+    for (solver, setting), (u, seconds) in race(contenders, u0, rounds=ROUNDS).items():
         key = (solver, setting) if solver == "jaxfilter" else solver
         entry = (seconds if is_root(bratu, u) else np.inf, solver, setting)
         best[key] = min(entry, best.get(key, entry))

@@ -41,7 +41,7 @@ class Unknowns(NamedTuple):
         rest = eqx.filter(x0, eqx.is_inexact_array, inverse=True)
         return cls(layout.flatten(x0, layout.widest_dtype), layout, rest)
 
-    def as_tree(self, vector: Float[Array, " n"]) -> PyTree:
+    def unflatten(self, vector: Float[Array, " n"]) -> PyTree:
         return eqx.combine(self.layout.unflatten(vector), self.rest)
 
     def trace(self, fn: Callable, args: tuple, has_aux: bool, name: str = "fn") -> Function:
@@ -49,7 +49,7 @@ class Unknowns(NamedTuple):
         _check_signature(fn, args, name)
 
         def call(vector: Array) -> tuple[PyTree, PyTree]:
-            out = call_explained(name, fn, self.as_tree(vector), *args)
+            out = call_explained(name, fn, self.unflatten(vector), *args)
             value, aux = _split_aux(out, name) if has_aux else (out, None)
             return _checked_value(value, name), aux
 

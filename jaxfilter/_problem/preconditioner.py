@@ -26,7 +26,7 @@ class Preconditioner(eqx.Module):
         m, dtype = residuals.size, unknowns.start.dtype
 
         def call(joined: Array) -> tuple[PyTree, None]:
-            v, x = residuals.unflatten(joined[:m]), unknowns.as_tree(joined[m:])
+            v, x = residuals.unflatten(joined[:m]), unknowns.unflatten(joined[m:])
             try:
                 out = call_explained("preconditioner", fn, v, x, *args)
             except (TypeError, ValueError) as error:
