@@ -10,6 +10,7 @@ from jaxfilter._globalization.barrier_search import BarrierSearch
 from jaxfilter._linalg.dense.inertia import is_convex
 from jaxfilter._linalg.dense.saddle_point import SaddlePoint
 from jaxfilter._linalg.dense.trust_region_diagonal import diagonal_step
+from jaxfilter._linalg.kkt_system import inertia_correction
 
 # The KKT system. Above eight unknowns the inertia test changes its factorisation.
 
@@ -54,7 +55,7 @@ def test_the_inertia_test_agrees_with_the_eigenvalues(n, m):
 
 def test_the_inertia_correction_is_the_first_of_algorithm_ic_that_works():
     systems, weights = random_systems(4, 2), np.array([0.5, 1, 2, 4])
-    correct = jax.jit(SaddlePoint.inertia_correction)
+    correct = jax.jit(inertia_correction)
     for last, shifts in [(0.0, 1e-4 * 100.0 ** np.arange(5)), (0.03, 0.01 * 8.0 ** np.arange(5))]:
         for system in each(systems):
             expected = next(s for s in [0, *shifts] if has_right_inertia(system, s * weights))

@@ -1,6 +1,5 @@
 """Pose the problem of `minimize`, and give its result multipliers and derivatives."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -27,7 +26,6 @@ from jaxfilter._result import Result
 from jaxfilter._solvers.filter_bfgs.solver import FilterBFGS
 from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
-from jaxfilter._solvers.matrix_free.newton_cg import NewtonCG
 
 
 class Multipliers(eqx.Module):
@@ -114,13 +112,12 @@ class PosedProgram(Posed):
 def _suited_to(solver: Method, problem: Program) -> Program:
     """Say whether the stopping test and the derivatives may form matrices."""
     members = solver._members
-    dense = any(isinstance(m, FilterSQP | FilterInteriorPoint) for m in members)
+    newton = [m for m in members if isinstance(m, FilterSQP) and m.matrix_free]
+    dense = sum(isinstance(m, FilterSQP | FilterInteriorPoint) for m in members) > len(newton)
     if dense:
         _check_size(problem)
-    newton = [m for m in members if isinstance(m, NewtonCG)]
     limited = [m for m in members if isinstance(m, FilterBFGS) and m.limited_memory]
-    return dataclasses.replace(
-        problem,
+    return problem.using(
         matrix_free=not dense and bool(newton or limited or problem.is_large),
         preconditioner=constant(newton[0].preconditioner) if newton else None,
     )

@@ -4,7 +4,8 @@ Bounds and constraints are treated alike, as limits on the *rows* (x, c(x)). Eac
 multiplier, positive at an upper limit, so that ∇f + Σ y_i ∇row_i = 0 at a solution.
 """
 
-from typing import NamedTuple, Self
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, joined, norm, positive_or_one
+from jaxfilter._linalg.dense.hessian import DenseHessian
+from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._linalg.krylov.hessian import HessianProducts, difference_products, exact_products
+from jaxfilter._linalg.linear_map import Product
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
@@ -72,8 +77,13 @@ class Program(eqx.Module):
     unknowns: Layout = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
-    matrix_free: bool = eqx.field(static=True, default=False)  # in the test and the derivatives
-    preconditioner: Preconditioner | None = None  # for the derivatives
+    # How second derivatives are had. A solver sets these for its own steps by `using`.
+    matrix_free: bool = eqx.field(static=True, default=False)
+    preconditioner: Preconditioner | None = None
+    exact_hessian: bool = eqx.field(static=True, default=True)
+
+    def using(self, **choices: Any) -> Self:
+        return dataclasses.replace(self, **choices)
 
     @property
     def constraint_count(self) -> int:
@@ -101,6 +111,10 @@ class Program(eqx.Module):
     @property
     def functions(self) -> tuple[Function, ...]:
         return self.objective, *self.constraints
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return all(function.forward_in_x for function in self.functions)
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return joined([x[:0], *(constraint(x) for constraint in self.constraints)])
@@ -136,8 +150,7 @@ class Program(eqx.Module):
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
     ) -> Float[Array, "n n"]:
         """The Hessian of the Lagrangian. Entries that are not finite are dropped."""
-        forward = all(function.forward_in_x for function in self.functions)
-        differentiate = jax.jacfwd if forward else jax.jacrev
+        differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
         hessian = differentiate(lambda x: self.lagrangian_gradient(x, multipliers))
         try:
             return finite_or_zero(hessian(self.off_bounds(x)))
@@ -149,15 +162,32 @@ class Program(eqx.Module):
             )
             raise
 
-    def hessian_by_differences(
-        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
-    ) -> Float[Array, "n n"]:
-        """As `hessian`, from first derivatives alone. It ignores bounds."""
-        lengths = epsilon(x) ** (1 / 3) * jnp.maximum(jnp.abs(x), 1)
-        points = x[None] + jnp.vstack([jnp.diag(lengths), -jnp.diag(lengths)])
-        gradients = lax.map(lambda x: self.lagrangian_gradient(x, multipliers), points)
-        slopes = finite_or_zero((gradients[: x.size] - gradients[x.size :]) / lengths[:, None])
-        return (slopes + slopes.T) / 4
+    def hessian_products(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " n+m"]
+    ) -> HessianProducts:
+        def gradient(at: Array) -> Array:
+            return self.lagrangian_gradient(at, multipliers[x.size :])
+
+        def operator() -> Product:
+            if self.exact_hessian:
+                return exact_products(gradient, self.off_bounds(x), self.has_forward_mode)
+            return difference_products(gradient, x)
+
+        precondition = None if self.preconditioner is None else self.preconditioner.at(x, x).apply
+        return HessianProducts(operator, self.exact_hessian, precondition)
+
+    def hessian_for_test(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " n+m"], wanted: Bool[Array, ""]
+    ) -> Hessian:
+        """The Hessian for a solver that stores none. It is zero, and free, unless `wanted`."""
+        products = self.hessian_products(x, multipliers)
+        if self.matrix_free:
+            return products._replace(measured=wanted)
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        columns = lax.cond(
+            wanted, lambda: lax.map(products.operator(), identity), lambda: jnp.zeros_like(identity)
+        )
+        return DenseHessian((columns + columns.T) / 2)
 
     def off_bounds(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """Where derivatives are taken. The least shift leaves room for those of second order."""

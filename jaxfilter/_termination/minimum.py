@@ -6,17 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, finite_or_zero, joined, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, select
+from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.curvature import descent_direction
-from jaxfilter._termination.hessian_products import HessianProducts
 
 _FLOOR = 8  # the rounding error that is allowed for, in spacings of the terms
 _DIVERGED_SIZE = 1e15  # iterates this many times the size of the start have diverged
 _DIVERGED_OBJECTIVE = -1e30  # and so has an objective this many times the size of its first value
-
-Hessian = Float[Array, "n n"] | HessianProducts
 
 
 class Assessment(NamedTuple):
@@ -27,7 +25,6 @@ class Assessment(NamedTuple):
     feasible: Bool[Array, ""]
     stationary: Bool[Array, ""]  # feasible too
     slope_unit: Float[Array, " n"]  # what the gradient of the Lagrangian was compared with
-    hessian_rows: Float[Array, " n"]  # the size of each row of the Hessian
 
 
 class MinimumMonitor(NamedTuple):
@@ -53,35 +50,30 @@ class MinimumMonitor(NamedTuple):
     def at_saddle(self) -> Bool[Array, ""]:
         return (self.descent != 0).any()
 
+    def descent_step(self, length: Float[Array, ""]) -> Float[Array, " n"]:
+        return self.descent * (length / positive_or_one(norm(self.descent)))
+
+    def may_end(
+        self, problem: Program, point: Point, multipliers: Array, stats: Stats, failure: Array
+    ) -> Bool[Array, ""]:
+        """Whether the solve may end here, so that the test is worth the cost of a Hessian."""
+        zeros, one = jnp.zeros_like(point.x), jnp.ones_like(self.largest_gradient)
+        lenient = self.noting(point)._replace(largest_gradient=one)
+        is_near = lenient._assess(problem, point, multipliers, zeros, zeros).stationary
+        return is_near | (failure != RUNNING) | (stats.steps >= problem.max_steps)
+
     def observe(
         self,
         problem: Program,
         point: Point,
         multipliers: Float[Array, " n+m"],
-        hessian: Hessian | None,
+        hessian: Hessian,
         stats: Stats,
         failure: Int[Array, ""],
         postpone: ArrayLike = False,
     ) -> Self:
-        """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further.
-
-        A quasi-Newton method passes no Hessian, and gets one by differences near the end.
-        """
+        """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further."""
         self = self.noting(point)
-        if hessian is None and problem.matrix_free:
-            hessian = HessianProducts(problem, point.x, exact=False)
-        if isinstance(hessian, HessianProducts):
-            is_near = jnp.abs(point.lagrangian_gradient(multipliers)).max() <= problem.tolerance
-            is_last = (failure != RUNNING) | (stats.steps >= problem.max_steps)
-            hessian = hessian._replace(measured=hessian.measured | is_near | is_last)
-        elif hessian is None:
-            flat = jnp.zeros((point.x.size,) * 2, point.x.dtype)
-            lenient = self._replace(largest_gradient=jnp.ones_like(self.largest_gradient))
-            hessian = lax.cond(
-                lenient.assess(problem, point, multipliers, flat).stationary | (failure != RUNNING),
-                lambda: problem.hessian_by_differences(point.x, multipliers[point.x.size :]),
-                lambda: flat,
-            )
         assessment = self.assess(problem, point, multipliers, hessian)
         return self.conclude(
             problem, point, multipliers, hessian, assessment, stats, failure, postpone
@@ -110,10 +102,20 @@ class MinimumMonitor(NamedTuple):
     def assess(
         self, problem: Program, point: Point, multipliers: Array, hessian: Hessian
     ) -> Assessment:
+        free_rounding = jnp.where(multipliers[: point.x.size] == 0, _rounding(problem, point), 0)
+        terms = hessian.absolute_products(jnp.maximum(jnp.abs(point.x), 1), free_rounding)
+        return self._assess(problem, point, multipliers, *terms)
+
+    def _assess(
+        self,
+        problem: Program,
+        point: Point,
+        multipliers: Float[Array, " n+m"],
+        hessian_rows: Float[Array, " n"],  # |H| max(|x|, 1)
+        slope_floor: Float[Array, " n"],  # how far the rounding of x can move the gradient
+    ) -> Assessment:
         n, tol, size = point.x.size, problem.tolerance, jnp.abs(point.x)
-        # Without the cap, rounding would excuse any value of sin x at x = 1e17.
-        spacing = jnp.asarray(problem.unknowns.spacing, size.dtype)
-        rounding = jnp.minimum(_FLOOR * spacing * size, 0.1)
+        rounding = _rounding(problem, point)
         row_floor = point.terms(rounding) + _FLOOR * epsilon(size) * jnp.abs(point.rows)
         row_unit = jnp.minimum(positive_or_one(self.row_sizes), 1)
 
@@ -122,8 +124,6 @@ class MinimumMonitor(NamedTuple):
         if problem.tol is not None:
             feasible &= excess.max() <= tol
 
-        free_rounding = jnp.where(multipliers[:n] == 0, rounding, 0)
-        hessian_rows, slope_floor = _terms(hessian, size, free_rounding)
         # Where f is flat, any curvature is the constraints', and says nothing of its units.
         is_flat = (self.largest_gradient == 0) & (multipliers != 0).any()
         unit = positive_or_one(jnp.maximum(self.largest_gradient, hessian_rows.max()))
@@ -143,7 +143,7 @@ class MinimumMonitor(NamedTuple):
 
         optimality = jnp.maximum(stationarity.max(), complementarity.max(initial=0))
         stationary = feasible & (optimality <= tol) & point.is_finite
-        return Assessment(excess.max(), optimality, feasible, stationary, slope_unit, hessian_rows)
+        return Assessment(excess.max(), optimality, feasible, stationary, slope_unit)
 
     def conclude(
         self,
@@ -207,12 +207,10 @@ def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bo
     return fixed | (point.rows - lower <= near), fixed | (upper - point.rows <= near)
 
 
-def _terms(hessian: Hessian, size: Array, rounding: Array) -> tuple[Array, Array]:
-    """|H| max(size, 1) and |H| rounding, or lower bounds on them."""
-    if isinstance(hessian, HessianProducts):
-        rows, floor = hessian.terms(jnp.stack([jnp.ones_like(size), rounding]))
-        return rows, floor
-    return jnp.abs(hessian) @ jnp.maximum(size, 1), jnp.abs(hessian) @ rounding
+def _rounding(problem: Program, point: Point) -> Float[Array, " n"]:
+    """The error allowed in x. Without the cap, it would excuse any value of sin x at x = 1e17."""
+    spacing = jnp.asarray(problem.unknowns.spacing, point.x.dtype)
+    return jnp.minimum(_FLOOR * spacing * jnp.abs(point.x), 0.1)
 
 
 def _descent(
@@ -224,19 +222,16 @@ def _descent(
     wanted: Array,
 ) -> Float[Array, " n"]:
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
-    slope_unit, hessian_rows = assessment.slope_unit, assessment.hessian_rows
+    slope_unit = assessment.slope_unit
     at_lower, at_upper = near_limits(problem, point)
     row_scale = joined([1 / slope_unit, jnp.abs(point.jacobian) @ (1 / slope_unit)])
     strongly_active = jnp.abs(multipliers) * row_scale > jnp.sqrt(tol)
     held = (at_lower & at_upper) | ((at_lower | at_upper) & strongly_active)
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)
-    curvature_unit = slope_unit / jnp.maximum(jnp.abs(point.x), 1)
-    if isinstance(hessian, HessianProducts):
-        # On a fine grid the curvature of a saddle is tiny, so the margin follows the gradient.
-        margin = jnp.maximum(assessment.optimality, epsilon(point.x)) ** 0.75 * curvature_unit
-        return finite_or_zero(hessian.descent_direction(hessian_rows, held, side, margin, wanted))
-    margin = tol**0.75 * curvature_unit
-    return finite_or_zero(descent_direction(hessian, point.jacobian, held, side, margin, wanted))
+    # On a fine grid the curvature of a saddle is tiny, so there the margin follows the gradient.
+    error = jnp.maximum(assessment.optimality, epsilon(tol)) if problem.matrix_free else tol
+    margin = error**0.75 * (slope_unit / jnp.maximum(jnp.abs(point.x), 1))
+    return descent_direction(hessian, point.jacobian, held, side, margin, wanted)
 
 
 def is_rounding(problem: Program, point: Point) -> Bool[Array, ""]:

@@ -41,11 +41,18 @@ def truncated_cg(
     preconditioner: Product | None,
     forcing: ArrayLike,
     radius: ArrayLike = jnp.inf,
+    held: ArrayLike = False,
 ) -> Iterate:
     """Reduce q until ‖∇q‖ ≤ forcing · ‖g‖, or ‖s‖ = radius. A zero g costs no product.
 
-    A direction without positive curvature is followed to the boundary.
+    A direction without positive curvature is followed to the boundary. The `held` entries of s
+    stay zero.
     """
+
+    def free(vector: Array) -> Array:
+        return jnp.where(held, 0, vector)
+
+    gradient = free(gradient)
     unit = positive_or_one(norm(gradient))  # so that the inner products cannot overflow
     most = min(_PRODUCTS_PER_UNKNOWN * gradient.size, _MOST_PRODUCTS)
 
@@ -54,8 +61,8 @@ def truncated_cg(
         return is_large & ~state.at_boundary & (state.products < most)
 
     def advance(state: Iterate) -> Iterate:
-        state = _with_next_direction(state, preconditioner)
-        product = hessian(state.direction)
+        state = _with_next_direction(state, preconditioner and (lambda v: free(preconditioner(v))))
+        product = free(hessian(state.direction))
         curvature = state.direction @ product
         nonconvex = ~(curvature > 0)
         to_boundary = _step_to_boundary(state.step, state.direction, radius / unit)

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
 from jaxfilter._globalization.displacement import MOST_RESTARTS, displacement_step
+from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
@@ -46,8 +47,8 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     point, stepped = state.point, searching & outcome.moved
 
     # measure the error in the KKT conditions. The verdict waits for `conclude`, below.
-    monitor = state.monitor.noting(point)
-    assessment = monitor.assess(problem, point, state.multipliers, state.hessian)
+    monitor, hessian = state.monitor.noting(point), DenseHessian(state.hessian)
+    assessment = monitor.assess(problem, point, state.multipliers, hessian)
     violation, feasible = state.violation(problem, point), assessment.feasible
 
     # decrease μ by (7) if the barrier problem is solved, or the step was tiny (Section 3.9).
@@ -81,7 +82,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     stats = _counted(state, outcome, assessment)
     failure = _failure(problem, state, outcome, restoration_failed & ~restart)
     monitor = monitor.conclude(
-        problem, point, state.multipliers, state.hessian, assessment, stats, failure, to_finish
+        problem, point, state.multipliers, hessian, assessment, stats, failure, to_finish
     )
 
     # Leave a saddle point along negative curvature. Only a lower one resets the count of retries.

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jaxfilter._engine.reporting.report import Kind, Report, reason_for
+from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._problem.program import Program
 from jaxfilter._result import first_of
 from jaxfilter._solvers.filter_interior_point.state import (
@@ -17,11 +18,10 @@ from jaxfilter._solvers.filter_interior_point.state import (
 
 def describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
     searching, finishing, restoring = (outcome.phase == p for p in (SEARCH, FINISH, RESTORE))
-    trial, resumed = (
-        outcome.trial,
-        jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan),
-    )
-    assessment = after.monitor.assess(problem, after.point, after.multipliers, after.hessian)
+    trial = outcome.trial
+    resumed = jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan)
+    hessian = DenseHessian(after.hessian)
+    assessment = after.monitor.assess(problem, after.point, after.multipliers, hessian)
     return Report(
         x=trial.x,
         kind=first_of(

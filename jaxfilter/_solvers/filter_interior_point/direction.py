@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, irregular, joined, select
 from jaxfilter._globalization.perturbations import perturbation_step
-from jaxfilter._linalg.dense.saddle_point import SaddlePoint
+from jaxfilter._linalg.kkt_system import KKTSystem, inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
@@ -87,18 +87,18 @@ def _direction(
     damping = state.restoration.damping * state.column_sizes * unequal
 
     newton = barrier.newton_system(point, state.iterate, hessian, state.residual)
-    others: dict[int, SaddlePoint] = {
+    others: dict[int, KKTSystem] = {
         RESUME: barrier.multiplier_estimate_system(point, state.iterate),
         FINISH: finish.active.newton_system(limits, point, finish.multipliers, hessian),
         RESTORE: restoration_system(limits, point, damping),
     }
-    system = newton
+    system: KKTSystem = newton
     for phase, other in others.items():
         system = select(state.phase == phase, other, system)
 
     # Only a new search corrects the inertia. After a rejection the matrix, and so δw, is the same.
     weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
-    shift = system.inertia_correction(weights, state.last_shift, is_new)
+    shift = inertia_correction(system, weights, state.last_shift, is_new)
     shift = jnp.where(rejected, state.shift, shift)
     dx, d_multipliers = system.shifted(shift * weights).solve()
     return shift, barrier.direction(newton, state.residual, dx, d_multipliers)

@@ -21,7 +21,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.description import describe
 from jaxfilter._solvers.filter_interior_point.direction import next_direction
-from jaxfilter._solvers.filter_interior_point.state import State
+from jaxfilter._solvers.filter_interior_point.state import State, Warm
 from jaxfilter._solvers.filter_interior_point.trial import try_point
 
 
@@ -52,8 +52,9 @@ class FilterInteriorPoint(Solver):
     def _handles(self) -> set[str]:
         return {"minimize", "bounds", "equality constraints", "inequality constraints"}
 
-    def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
-        return State.before_start(problem, x0, jnp.asarray(self.initial_barrier), self.filter_size)
+    def _init(self, problem: Program, x0: Float[Array, " n"], warm: Warm | None = None) -> State:
+        mu = jnp.asarray(self.initial_barrier) if warm is None else warm.mu
+        return State.before_start(problem, x0, mu, self.filter_size)._replace(warm=warm)
 
     def _corners(self, state: State) -> Float[Array, "slots 2"]:
         return state.search.filter.corners

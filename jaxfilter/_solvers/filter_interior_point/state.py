@@ -28,6 +28,13 @@ RESTORE = 4  # a step of feasibility restoration (A-9)
 _RELAXATION = 0.1
 
 
+class Warm(NamedTuple):
+    """What a solve can take over from that of a similar problem."""
+
+    multipliers: Float[Array, " n+m"]  # as in its `Result`
+    mu: Float[Array, ""]
+
+
 class Finish(NamedTuple):
     """An attempt to end the solve by Newton's method on an estimated active set."""
 
@@ -82,6 +89,7 @@ class State(NamedTuple):
     restarts: Int[Array, ""]  # from a displaced point, after a failed restoration
     retries: Int[Array, ""]  # after a failed search or start, or a return to a saddle point
     saddle_objective: Float[Array, ""]  # the objective at the last saddle point
+    warm: Warm | None = None
 
     @classmethod
     def before_start(cls, problem: Program, x0: Array, mu: Array, filter_size: int) -> Self:

@@ -122,5 +122,12 @@ def _initialise(problem: Program, state: State) -> State:
     # A later start may only make the scaling milder.
     scaling = select(state.is_first, suitable, state.scaling.relaxed(suitable, 1)[0])
     state = state._replace(scaling=scaling)
-    iterate = state.barrier(problem).start(state.scaled_point, central=~state.is_first)
+    barrier = state.barrier(problem)
+    iterate = barrier.start(state.scaled_point, central=~state.is_first)
+    if state.warm is not None:
+        # The multipliers give the duals z, from which the estimate (36) then recovers λ.
+        signed = state.warm.multipliers * scaling.objective / scaling.rows
+        duals = jnp.fmax(jnp.stack([-signed, signed]), state.mu / iterate.gaps)
+        duals = jnp.where(state.is_first & barrier.present, duals, iterate.duals)
+        iterate = iterate._replace(duals=duals)
     return state._replace(iterate=iterate)

@@ -28,10 +28,10 @@ class Acceptance(NamedTuple):
 
 def assess(state: State, trial: Point, ared_c: Float[Array, ""]) -> Acceptance:
     """Test a scaled trial point. Here `ared_c` and `pred_c` are fractions of h = ‖c‖²."""
-    current, at_saddle = state.model.point, state.monitor.at_saddle
+    current, at_saddle = state.model.scaled(state.model.point), state.monitor.at_saddle
     h, trial_h = jnp.square(norm(current.values)), jnp.square(norm(trial.values))
     reference_norm, reference_f = _references(state.memory)
-    pred_f, pred_c = state.model.predicted_reductions(state.step)
+    pred_f, pred_c = state.step.pred_f, state.step.pred_c
 
     # The reductions (12) and (15) allow for the rounding of f. A step from a saddle gets no
     # relaxation, since it must really lower f.
@@ -51,6 +51,8 @@ def assess(state: State, trial: Point, ared_c: Float[Array, ""]) -> Acceptance:
     # A short step cannot reduce h to βh, so we also accept one that reduces h as predicted.
     sufficient_c = ared_c > _SUFFICIENT * pred_c
     acceptable = jnp.where(f_type, passes_filter & sufficient_f, passes_filter | sufficient_c)
+    if trial.values.size == 0:  # A projected step may predict a rise, and has no h to reduce.
+        acceptable &= f_type
     very_successful = jnp.where(
         f_type, ared_f > pred_f / _EXPANSION_DIVISOR, ared_c > pred_c / _EXPANSION_DIVISOR
     )

@@ -11,9 +11,9 @@ from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, START, Outcome
 
 def describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
     starting, restoring = before.phase == START, before.phase == RESTORE
-    trial, scaled = outcome.trial, after.scaling.of(outcome.trial)
-    in_region = ~starting & ~restoring
-    assessment = after.monitor.assess(problem, after.point, after.multipliers, after.hessian)
+    model, trial, in_region = after.model, outcome.trial, ~starting & ~restoring
+    scaled, hessian = model.scaled(trial), model.hessian(problem, jnp.array(False))
+    assessment = after.monitor.assess(problem, model.point, model.multipliers, hessian)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -26,7 +26,7 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
         accepted=outcome.accepted,
         reason=reason_for(
             outcome.accepted,
-            outcome.finite,
+            trial.is_finite,
             untested=starting,
             by_filter=in_region & outcome.passes_filter & ~outcome.f_type,
             forbidden=in_region & ~outcome.passes_filter,

@@ -7,27 +7,21 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._globalization.nonmonotone import Memory
 from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._problem.program import Point
-from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result
-from jaxfilter._solvers.filter_sqp.model import Model
+from jaxfilter._solvers.filter_sqp.model import Model, Step
 from jaxfilter._termination.minimum import MinimumMonitor
 
-# The phases: the next trial is a starting point, an SQP step, that step with a second-order
-# correction, or a step of restoration.
+# The phases: the next trial is a starting point, an SQP step, that step with a correction, or a
+# step of restoration.
 START, SQP, CORRECT, RESTORE = range(4)
 
 
 class State(NamedTuple):
     monitor: MinimumMonitor
     phase: Int[Array, ""]
-    point: Point  # x_k, in the user's units
-    scaling: Scaling
-    multipliers: Float[Array, " n+m"]
-    hessian: Float[Array, "n n"]  # exact or BFGS, in the user's units
-    model: Model  # in scaled units
+    model: Model
     radius: Float[Array, ""]  # Δ
-    step: Float[Array, " n"]  # d
-    correction: Float[Array, " n"]  # added to d; zero except in the phase `CORRECT`
+    step: Step  # in the phase `CORRECT`, its end includes the correction
     memory: Memory  # the last M scaled pairs (‖c‖, f), which are the paper's filter
     rejections: Int[Array, ""]  # since the last accepted step that was not negligible
     infeasible_steps: Int[Array, ""]  # since the last feasible point
@@ -46,6 +40,6 @@ class Outcome(NamedTuple):
 
     trial: Point
     accepted: Bool[Array, ""]
-    finite: Bool[Array, ""]
+    correction: Float[Array, " n"]  # zeros, unless the step is to be tried again with this
     passes_filter: Bool[Array, ""]
     f_type: Bool[Array, ""]

@@ -19,7 +19,6 @@ from jaxfilter._problem.program import Program
 from jaxfilter._problem.sketch import AnyPoint, SketchedPoint
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.fit import FitMonitor
-from jaxfilter._termination.hessian_products import HessianProducts
 from jaxfilter._termination.minimum import MinimumMonitor
 
 _TEST_EVERY = 10  # evaluations, which together cost about as much as one test of a fit
@@ -65,10 +64,12 @@ class Minimising(NamedTuple):
         point = ProgramPoint.unevaluated(problem, at.x)
         point = point._replace(objective=at.loss, gradient=at.gradient)
         multipliers = jnp.where(problem.held(at.x, at.gradient), -at.gradient, 0)
+        is_early = old.is_early(problem, at.gradient + multipliers)
         # Differences of the gradient would cross the bounds.
         exact = problem.has_bounds or _has_second_derivatives(problem, at.x)
-        hessian = HessianProducts(problem, at.x, exact)
-        is_early = old.is_early(problem, at.gradient + multipliers)
+        problem = problem.using(matrix_free=True, exact_hessian=exact, preconditioner=None)
+        may_end = old.may_end(problem, point, multipliers, stats, failure)
+        hessian = problem.hessian_for_test(at.x, multipliers, may_end)
         new = old.observe(problem, point, multipliers, hessian, stats, failure, is_early)
 
         # The slopes met in an overshoot would loosen the test of a problem in small units.
@@ -163,4 +164,4 @@ def _with_result(monitor: FitMonitor, result: Result) -> FitMonitor:
 
 
 def _has_second_derivatives(problem: Program, x: Array) -> bool:
-    return can_trace(lambda x: HessianProducts(problem, x, exact=True).operator()(x), x)
+    return can_trace(lambda x: problem.hessian_products(x, jnp.zeros_like(x)).operator()(x), x)

@@ -1,0 +1,41 @@
+"""The `Hessian` that is a stored matrix."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, irregular
+from jaxfilter._linalg.dense.inertia import is_convex, row_sizes, without_pinned
+from jaxfilter._linalg.dense.subspaces import Subspaces
+from jaxfilter._linalg.linear_map import Product
+
+
+class DenseHessian(NamedTuple):
+    matrix: Float[Array, "n n"]
+
+    def operator(self) -> Product:
+        return lambda v: self.matrix @ v
+
+    def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
+        return [jnp.abs(self.matrix) @ vector for vector in vectors]
+
+    def equilibrated(self, margin: Array, pinned: Array) -> tuple[Self, Float[Array, " n"]]:
+        matrix, _ = without_pinned(self.matrix, self.matrix[:0], pinned)
+        matrix += jnp.diag(margin + epsilon(matrix) ** 0.5 * jnp.abs(jnp.diag(matrix)))
+        unit = 1 / jnp.sqrt(row_sizes(matrix))
+        return self._replace(matrix=matrix * jnp.outer(unit, unit)), unit
+
+    def is_surely_convex(self, jacobian: Array, held: Array) -> Bool[Array, ""]:
+        n = len(self.matrix)
+        dual_diagonal = jnp.where(held[n:], 0, jnp.full(len(jacobian), jnp.inf, jacobian.dtype))
+        return is_convex(self.matrix, jacobian, dual_diagonal, held[:n])
+
+    def negative_curvature(self, jacobian: Array, held: Array) -> Float[Array, " n"]:
+        """The lowest eigenvector of H on the null space of the held rows."""
+        n = len(self.matrix)
+        matrix, jacobian = without_pinned(self.matrix, jacobian, held[:n])
+        values, vectors = Subspaces.of(jnp.where(held[n:, None], jacobian, 0)).curvatures(matrix)
+        direction = jnp.where(held[:n] | (values[0] > -(epsilon(matrix) ** 0.5)), 0, vectors[:, 0])
+        # An eigenvector's sign depends on the backend, so fix it.
+        return direction * jnp.where(direction @ irregular(direction) < 0, -1, 1)

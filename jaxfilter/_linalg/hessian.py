@@ -1,0 +1,28 @@
+"""What the stopping test of `minimize` needs of a Hessian, however that is held."""
+
+from typing import Protocol
+
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._linalg.linear_map import Product
+
+
+class Hessian(Protocol):
+    """A symmetric matrix H. `held` marks the rows of (I, J) that a direction may not change."""
+
+    def operator(self) -> Product:
+        """v ↦ Hv. Work that all the products share is done once, here."""
+
+    def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
+        """|H| u for each u ≥ 0, or a lower bound on it."""
+
+    def equilibrated(
+        self, margin: Float[Array, " n"], pinned: Bool[Array, " n"]
+    ) -> tuple["Hessian", Float[Array, " n"]]:
+        """D (H + diag(margin + the error of H)) D, with rows of order 1, and the diagonal of D."""
+
+    def is_surely_convex(self, jacobian: Float[Array, "m n"], held: Array) -> ArrayLike:
+        """Whether a cheap test shows that `negative_curvature` would find nothing."""
+
+    def negative_curvature(self, jacobian: Float[Array, "m n"], held: Array) -> Float[Array, " n"]:
+        """A unit vector d with dᵀHd < 0, or zeros if none is found."""

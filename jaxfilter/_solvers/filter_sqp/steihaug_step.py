@@ -1,0 +1,99 @@
+"""The matrix-free `Model`, and its truncated Newton step (Nocedal and Wright, Algorithm 7.2).
+
+It allows no constraints. An unknown that the gradient presses against a bound is held, and the step
+is projected.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._arrays import epsilon, norm, positive_or_one
+from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._linalg.krylov.steihaug import truncated_cg
+from jaxfilter._problem.program import Point, Program
+from jaxfilter._solvers.filter_sqp.model import Step
+from jaxfilter._termination.minimum import MinimumMonitor
+
+# Heuristics of ours.
+_MAX_FORCING = 0.1
+_TARGET_FRACTION = 0.01  # of the tolerance, below which CG need not reduce the gradient
+_FRACTION_TO_BOUNDARY = 0.9
+_OBJECTIVE_ROUNDING = 16  # in units of eps
+
+
+class MatrixFreeModel(NamedTuple):
+    point: Point
+    multipliers: Float[Array, " n"]
+    forcing: Float[Array, ""]  # η
+    settled: Bool[Array, ""]  # the last step hardly changed x or f
+
+    @classmethod
+    def before_start(cls, problem: Program, x0: Float[Array, " n"]) -> tuple[Self, Step]:
+        point, zeros = Point.unevaluated(problem, problem.bounds.project(x0)), jnp.zeros_like(x0)
+        zero = point.objective
+        return cls(point, zeros, zero, jnp.array(False)), Step(zeros, point.x, zero, zero, zeros)
+
+    def scaled(self, point: Point) -> Point:
+        """Without constraints, no test depends on the units of f."""
+        return point
+
+    def step(self, problem: Program, radius: Float[Array, ""], monitor: MinimumMonitor) -> Step:
+        x, gradient = self.point.x, self.point.gradient
+        hessian = problem.hessian_products(x, self.multipliers)
+        product = hessian.operator()
+
+        # Do not solve far beyond what the stopping test will ask, or what rounding allows.
+        error = jnp.fmax(monitor.result.optimality, self._relative_gradient(monitor))
+        least_forcing = jnp.fmax(_TARGET_FRACTION * problem.tolerance / error, epsilon(x) ** 0.5)
+        forcing = jnp.minimum(jnp.maximum(self.forcing, least_forcing), _MAX_FORCING)
+        held = problem.held(x, gradient) | monitor.at_saddle | ~monitor.result.running
+        iterate = truncated_cg(product, gradient, hessian.preconditioner, forcing, radius, held)
+
+        saddle_step = monitor.descent_step(radius)
+        if not problem.has_bounds:
+            saddle_step *= jnp.where(gradient @ saddle_step > 0, -1, 1)
+        end = problem.bounds.project(x + jnp.where(monitor.at_saddle, saddle_step, iterate.step))
+        model_gradient = lax.cond(
+            monitor.at_saddle | problem.has_bounds,
+            lambda: gradient + product(end - x),
+            lambda: iterate.residual,
+        )
+        pred_f = -(gradient + model_gradient) @ (end - x) / 2
+        return Step(end - x, end, pred_f, jnp.zeros_like(pred_f), model_gradient)
+
+    def correction(self, problem: Program, step: Step, trial: Point) -> tuple[Array, ArrayLike]:
+        """Stop short of any bound that repels its unknown far harder than predicted.
+
+        Newton's method would need very many steps to leave such a bound, like the zero of x log x.
+        """
+        if not problem.has_bounds:
+            return jnp.zeros_like(step.d), False
+        landed = problem.bounds.touches(trial.x) & (step.d != 0)
+        is_predicted = jnp.abs(trial.gradient - step.gradient) <= jnp.abs(self.point.gradient)
+        singular = landed & ~is_predicted & ~problem.held(trial.x, trial.gradient)
+        return jnp.where(singular, (_FRACTION_TO_BOUNDARY - 1) * step.d, 0), singular.any()
+
+    def moved(self, problem: Program, step: Step, trial: Point, first: Array) -> tuple[Self, Array]:
+        old, eps, held = self.point, epsilon(trial.x), problem.held(trial.x, trial.gradient)
+        # Choice 1 of Eisenstat and Walker (1996): the relative error of the model's gradient.
+        error = norm(jnp.where(held, 0, trial.gradient - step.gradient))
+        forcing = jnp.fmin(error / norm(old.lagrangian_gradient(self.multipliers)), _MAX_FORCING)
+        is_short = norm(step.d) <= eps**0.5 * norm(old.x)
+        is_flat = jnp.abs(old.rise_to(trial)) <= _OBJECTIVE_ROUNDING * eps * jnp.abs(old.objective)
+        multipliers, settled = jnp.where(held, -trial.gradient, 0), ~first & (is_short | is_flat)
+        return type(self)(trial, multipliers, forcing, settled), jnp.array(False)
+
+    def hessian(self, problem: Program, wanted: Bool[Array, ""]) -> Hessian:
+        return problem.hessian_for_test(self.point.x, self.multipliers, wanted | self.settled)
+
+    def is_early(self, problem: Program, monitor: MinimumMonitor) -> Bool[Array, ""]:
+        """On a fine grid the gradient is small long before x is accurate, so it must also fall."""
+        return ~self.settled & (self._relative_gradient(monitor) > problem.tolerance)
+
+    def _relative_gradient(self, monitor: MinimumMonitor) -> Float[Array, ""]:
+        """The largest entry of the projected gradient, as a fraction of the largest so far."""
+        slope = jnp.abs(self.point.lagrangian_gradient(self.multipliers)).max()
+        return slope / positive_or_one(jnp.maximum(monitor.largest_gradient, slope))
