@@ -1,9 +1,10 @@
-"""What the stopping test of `minimize` needs of a Hessian, however that is held."""
+"""What the methods and the stopping test of `minimize` need of a Hessian, however it is held."""
 
-from typing import Protocol
+from typing import Protocol, Self
 
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxfilter._linalg.kkt_system import KKTSystem, KKTTerms
 from jaxfilter._linalg.linear_map import Product
 
 
@@ -26,3 +27,12 @@ class Hessian(Protocol):
 
     def negative_curvature(self, jacobian: Float[Array, "m n"], held: Array) -> Float[Array, " n"]:
         """A unit vector d with dᵀHd < 0, or zeros if none is found."""
+
+
+class StoredHessian(Hessian, Protocol):
+    """One whose entries are kept, as a pytree. They are exact, or a quasi-Newton model."""
+
+    def kkt_system(self, jacobian: Float[Array, "m n"], terms: KKTTerms) -> KKTSystem: ...
+
+    def updated(self, s: Float[Array, " n"], y: Float[Array, " n"], initial: Array) -> Self:
+        """The model after a step s changed the gradient by y. A zero H becomes `initial` · I."""

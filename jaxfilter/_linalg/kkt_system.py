@@ -1,6 +1,6 @@
 """The linear system of Newton's method on the KKT conditions, and its inertia correction."""
 
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,14 +14,26 @@ _SHIFT_DECREASE = 3  # 1 / κw⁻
 _SHIFT_INCREASE, _FIRST_SHIFT_INCREASE = 8, 100  # κw⁺, and its value until a shift has been needed
 
 
-class KKTSystem(Protocol):
-    """[H Jᵀ; J −D] (dx, dλ) = (top, bottom), with dx = 0 for some pinned unknowns.
+class KKTTerms(NamedTuple):
+    """What makes [wH + P, Jᵀ; J, −D] (dx, dλ) = (top, bottom) out of a Hessian and a Jacobian.
 
-    It is a pytree, so that a method can select among several and factorise only one.
+    It holds no matrix, so a method can select among several and factorise only one system.
     """
 
+    weight: Float[Array, ""]  # w
+    primal_diagonal: Float[Array, " n"]  # P
+    dual_diagonal: Float[Array, " m"]  # D
+    pinned: Bool[Array, " n"]  # the unknowns whose dx is zero
+    included: Bool[Array, " m"]  # the other rows of J count as zero
+    top: Float[Array, " n"]
+    bottom: Float[Array, " m"]
+
+
+class KKTSystem(Protocol):
+    """The system that some `KKTTerms` describe, in a form that can be factorised."""
+
     def shifted(self, diagonal: Float[Array, " n"]) -> Self:
-        """The system with this added to the diagonal of H."""
+        """The system with this added to P."""
 
     def has_right_inertia(self) -> Bool[Array, ""]:
         """Whether it has m negative eigenvalues, and the others are positive."""

@@ -146,14 +146,15 @@ class Program(eqx.Module):
         """∇f + Σ λ∇c, without the bounds' part."""
         return jax.grad(lambda x: self.objective(x)[0] + (multipliers * self.values(x)).sum())(x)
 
-    def hessian(
-        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
-    ) -> Float[Array, "n n"]:
+    def zero_hessian(self) -> DenseHessian:
+        return DenseHessian(jnp.zeros((self.unknowns.size,) * 2, self.limits.lower.dtype))
+
+    def hessian(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> DenseHessian:
         """The Hessian of the Lagrangian. Entries that are not finite are dropped."""
         differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
         hessian = differentiate(lambda x: self.lagrangian_gradient(x, multipliers))
         try:
-            return finite_or_zero(hessian(self.off_bounds(x)))
+            return DenseHessian(finite_or_zero(hessian(self.off_bounds(x))))
         except ValueError as error:
             error.add_note(
                 "The solver needs second derivatives. For a diffrax solve, pass it "

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import finite_or_zero, joined, select
+from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
 
 _MOST_SLOPE = 100  # g_max of Wächter and Biegler (2006), Section 3.8
@@ -25,7 +26,7 @@ class Scaling(NamedTuple):
         return cls(ones[0], ones)
 
     @classmethod
-    def at(cls, problem: Program, point: Point, hessian: Float[Array, "n n"]) -> Self:
+    def at(cls, problem: Program, point: Point, hessian: Hessian) -> Self:
         """Scale down functions with large gradients, and scale up those in tiny units.
 
         A small gradient alone is no sign of tiny units, since the start may be near a stationary
@@ -33,7 +34,7 @@ class Scaling(NamedTuple):
         """
         n, x_scale = point.x.size, jnp.maximum(jnp.abs(point.x), 1)
         slope = jnp.abs(point.gradient)
-        variation = (x_scale * (slope + jnp.abs(hessian) @ x_scale)).max()
+        variation = (x_scale * (slope + hessian.absolute_products(x_scale)[0])).max()
         distance = jnp.minimum(*(jnp.abs(point.rows - side) for side in problem.limits))
         variations = point.terms(x_scale) + finite_or_zero(distance)
         rows = _factor(jnp.abs(point.jacobian).max(1), variations[n:])

@@ -32,6 +32,7 @@ class MinimumMonitor(NamedTuple):
 
     result: Result
     feasible: Bool[Array, ""]  # whether the latest point was
+    optimality: Float[Array, ""]  # and its figure
     ever_feasible: Bool[Array, ""]
     descent: Float[Array, " n"]  # zeros, or a direction of negative curvature at a saddle
     largest_gradient: Float[Array, ""]  # the largest |∂f| so far
@@ -44,7 +45,7 @@ class MinimumMonitor(NamedTuple):
         zeros, zero = jnp.zeros_like(problem.limits.lower), jnp.zeros((), x0.dtype)
         result = Result.before_start(x0, 1)._replace(multipliers=zeros)
         size, no = jnp.abs(x0).max(initial=1), jnp.array(False)
-        return cls(result, no, no, jnp.zeros_like(x0), zero, zeros, size, zero)
+        return cls(result, no, zero, no, jnp.zeros_like(x0), zero, zeros, size, zero)
 
     @property
     def at_saddle(self) -> Bool[Array, ""]:
@@ -53,27 +54,29 @@ class MinimumMonitor(NamedTuple):
     def descent_step(self, length: Float[Array, ""]) -> Float[Array, " n"]:
         return self.descent * (length / positive_or_one(norm(self.descent)))
 
-    def may_end(
-        self, problem: Program, point: Point, multipliers: Array, stats: Stats, failure: Array
-    ) -> Bool[Array, ""]:
-        """Whether the solve may end here, so that the test is worth the cost of a Hessian."""
-        zeros, one = jnp.zeros_like(point.x), jnp.ones_like(self.largest_gradient)
-        lenient = self.noting(point)._replace(largest_gradient=one)
-        is_near = lenient._assess(problem, point, multipliers, zeros, zeros).stationary
-        return is_near | (failure != RUNNING) | (stats.steps >= problem.max_steps)
-
     def observe(
         self,
         problem: Program,
         point: Point,
         multipliers: Float[Array, " n+m"],
-        hessian: Hessian,
+        hessian: Hessian | None,
         stats: Stats,
         failure: Int[Array, ""],
         postpone: ArrayLike = False,
+        settled: ArrayLike = False,
     ) -> Self:
-        """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further."""
+        """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further.
+
+        A solver that stores no exact Hessian passes `None`. One is then measured only where the
+        solve may end, or where x has `settled`, so that rounding may be all that is left.
+        """
         self = self.noting(point)
+        if hessian is None:
+            zeros, one = jnp.zeros_like(point.x), jnp.ones_like(self.largest_gradient)
+            lenient = self._replace(largest_gradient=one)
+            is_near = lenient._assess(problem, point, multipliers, zeros, zeros).stationary
+            may_end = is_near | settled | (failure != RUNNING) | (stats.steps >= problem.max_steps)
+            hessian = problem.hessian_for_test(point.x, multipliers, may_end)
         assessment = self.assess(problem, point, multipliers, hessian)
         return self.conclude(
             problem, point, multipliers, hessian, assessment, stats, failure, postpone
@@ -165,9 +168,11 @@ class MinimumMonitor(NamedTuple):
             lambda: _descent(problem, point, multipliers, hessian, assessment, candidate),
             lambda: jnp.zeros_like(point.x),
         )
-        ever_feasible = self.ever_feasible | assessment.feasible
         self = self._replace(
-            feasible=assessment.feasible, ever_feasible=ever_feasible, descent=descent
+            feasible=assessment.feasible,
+            optimality=assessment.optimality,
+            ever_feasible=self.ever_feasible | assessment.feasible,
+            descent=descent,
         )
 
         growth = jnp.abs(point.x).max() / self.first_size

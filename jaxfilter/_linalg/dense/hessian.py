@@ -1,4 +1,4 @@
-"""The `Hessian` that is a stored matrix."""
+"""The `StoredHessian` that is a dense matrix."""
 
 from typing import NamedTuple, Self
 
@@ -7,8 +7,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, irregular
 from jaxfilter._linalg.dense.inertia import is_convex, row_sizes, without_pinned
+from jaxfilter._linalg.dense.saddle_point import SaddlePoint
 from jaxfilter._linalg.dense.subspaces import Subspaces
+from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._linalg.linear_map import Product
+
+_DAMPING_THRESHOLD = 0.2  # the least sᵀr / sᵀHs in Powell's update
 
 
 class DenseHessian(NamedTuple):
@@ -19,6 +23,23 @@ class DenseHessian(NamedTuple):
 
     def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
         return [jnp.abs(self.matrix) @ vector for vector in vectors]
+
+    def kkt_system(self, jacobian: Float[Array, "m n"], terms: KKTTerms) -> SaddlePoint:
+        blocks = terms.weight * self.matrix, jnp.where(terms.included[:, None], jacobian, 0)
+        system = SaddlePoint(*blocks, terms.dual_diagonal, terms.pinned, terms.top, terms.bottom)
+        return system.shifted(terms.primal_diagonal)
+
+    def updated(self, s: Float[Array, " n"], y: Float[Array, " n"], initial: Array) -> Self:
+        """Damped BFGS, which keeps H positive definite (Nocedal and Wright, Procedure 18.2)."""
+        hs = self.matrix @ s
+        shs, sy = s @ hs, s @ y
+        damped = (1 - _DAMPING_THRESHOLD) * shs / (shs - sy)
+        theta = jnp.where(sy < _DAMPING_THRESHOLD * shs, damped, 1)
+        r = theta * y + (1 - theta) * hs
+        matrix = self.matrix + jnp.outer(r, r / (s @ r)) - jnp.outer(hs, hs / shs)
+        matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, self.matrix)
+        identity = initial * jnp.eye(s.size, dtype=s.dtype)
+        return self._replace(matrix=jnp.where((jnp.diag(matrix) > 0).all(), matrix, identity))
 
     def equilibrated(self, margin: Array, pinned: Array) -> tuple[Self, Float[Array, " n"]]:
         matrix, _ = without_pinned(self.matrix, self.matrix[:0], pinned)

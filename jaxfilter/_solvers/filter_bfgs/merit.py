@@ -162,17 +162,16 @@ class Objective(NamedTuple):
     def observe(
         self, problem: Program, point: MeritPoint, accepted: Array, stats: Stats, failure: Array
     ) -> Self:
-        problem, old = problem.using(exact_hessian=False, preconditioner=None), self.monitor
-        here, multipliers = _as_point(point), jnp.zeros_like(point.x)
-
-        def tested() -> MinimumMonitor:
-            may_end = old.may_end(problem, here, multipliers, stats, failure)
-            hessian = problem.hessian_for_test(point.x, multipliers, may_end)
-            is_early = old.is_early(problem, point.gradient)
-            return old.observe(problem, here, multipliers, hessian, stats, failure, is_early)
-
+        problem = problem.using(exact_hessian=False, preconditioner=None)
+        is_early = self.monitor.is_early(problem, point.gradient)
         # At a saddle each test costs a Hessian, so we repeat it only if something has changed.
-        monitor = lax.cond(accepted | (failure != RUNNING), tested, lambda: old.waiting(stats))
+        monitor = lax.cond(
+            accepted | (failure != RUNNING),
+            lambda: self.monitor.observe(
+                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure, is_early
+            ),
+            lambda: self.monitor.waiting(stats),
+        )
         recent = jnp.where(accepted, jnp.stack([self.recent[1], point.value]), self.recent)
         return self._replace(monitor=monitor, recent=recent)
 

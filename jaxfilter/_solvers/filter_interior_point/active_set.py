@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, positive_or_one
-from jaxfilter._linalg.dense.saddle_point import SaddlePoint
+from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point
 
@@ -48,23 +49,20 @@ class ActiveSet(NamedTuple):
         )
 
     def newton_system(
-        self, limits: Box, point: Point, multipliers: Float[Array, " m"], hessian: Array
-    ) -> SaddlePoint:
+        self, limits: Box, point: Point, multipliers: Array, hessian: Hessian, weight: Array
+    ) -> KKTTerms:
         """The SQP system with the held rows as equalities. The other multipliers go to zero."""
         n = point.x.size
         distance, held = self.on_limits(limits, point.rows) - point.rows, self.held[n:]
-        jacobian = jnp.where(held[:, None], point.jacobian, 0)
-        top = -(point.gradient + multipliers @ jacobian + hessian @ distance[:n])
-        bottom = jnp.where(held, distance[n:] - jacobian @ distance[:n], multipliers)
-        system = SaddlePoint(
-            hessian, jacobian, (~held).astype(top.dtype), self.held[:n], top, bottom
-        )
+        curvature = weight * hessian.operator()(distance[:n])
+        top = -(point.gradient + jnp.where(held, multipliers, 0) @ point.jacobian + curvature)
+        bottom = jnp.where(held, distance[n:] - point.jacobian @ distance[:n], multipliers)
         # Where the solution is not unique, the shift keeps rounding from moving the point.
-        x_scale = jnp.maximum(jnp.abs(point.x), 1)
-        return system.shifted(epsilon(top) ** _SHIFT_POWER / jnp.square(x_scale))
+        shift = epsilon(top) ** _SHIFT_POWER / jnp.square(jnp.maximum(jnp.abs(point.x), 1))
+        return KKTTerms(weight, shift, (~held).astype(top.dtype), self.held[:n], held, top, bottom)
 
 
-def restoration_system(limits: Box, point: Point, damping: Float[Array, " n"]) -> SaddlePoint:
+def restoration_system(limits: Box, point: Point, damping: Float[Array, " n"]) -> KKTTerms:
     """The augmented system of a Levenberg-Marquardt step on the violated constraints.
 
     An unknown is pinned if steepest descent would take it across its bound.
@@ -72,8 +70,7 @@ def restoration_system(limits: Box, point: Point, damping: Float[Array, " n"]) -
     n = point.x.size
     excess = (point.rows - limits.project(point.rows))[n:]
     included = (excess != 0) | limits.is_fixed[n:]
-    jacobian = jnp.where(included[:, None], point.jacobian, 0)
-    pinned = Box(limits.lower[:n], limits.upper[:n]).blocks(point.x, -excess @ jacobian)
-    hessian = jnp.diag(jnp.square(positive_or_one(damping)))
-    top = jnp.zeros_like(point.x)
-    return SaddlePoint(hessian, jacobian, jnp.ones_like(excess), pinned, top, -excess)
+    pinned = Box(limits.lower[:n], limits.upper[:n]).blocks(point.x, -excess @ point.jacobian)
+    diagonals = jnp.square(positive_or_one(damping)), jnp.ones_like(excess)
+    weight, top = jnp.zeros_like(point.objective), jnp.zeros_like(point.x)
+    return KKTTerms(weight, *diagonals, pinned, included, top, -excess)

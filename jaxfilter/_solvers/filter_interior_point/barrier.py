@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined
-from jaxfilter._linalg.dense.saddle_point import SaddlePoint
+from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point
 
@@ -133,27 +133,27 @@ class Barrier(NamedTuple):
         return jnp.maximum(worst, jnp.abs(iterate.residual(point)).max(initial=0))
 
     def newton_system(
-        self, point: Point, iterate: Iterate, hessian: Array, residual: Float[Array, " m"]
-    ) -> SaddlePoint:
-        """The symmetric system (11). `inertia_correction` and `solve` add δw and δc of (13)."""
+        self, point: Point, iterate: Iterate, residual: Float[Array, " m"], weight: Array
+    ) -> KKTTerms:
+        """The symmetric system (11), without δw and δc of (13). `weight` scales the Hessian."""
         sigma, gradient = iterate.sigma.sum(0), self.gradient(iterate)
-        return self._system(point, iterate.multipliers, hessian, sigma, gradient, residual)
+        return self._system(point, iterate.multipliers, weight, sigma, gradient, residual)
 
-    def multiplier_estimate_system(self, point: Point, iterate: Iterate) -> SaddlePoint:
+    def multiplier_estimate_system(self, point: Point, iterate: Iterate) -> KKTTerms:
         """The system (36), whose dλ is the least-squares estimate of λ when λ is zero."""
-        n, ones, zeros = point.x.size, jnp.ones_like(iterate.primal), jnp.zeros_like(point.values)
-        hessian = jnp.zeros((n, n), point.x.dtype)
-        return self._system(point, iterate.multipliers, hessian, ones, iterate.signed_duals, zeros)
+        ones, zeros = jnp.ones_like(iterate.primal), jnp.zeros_like(point.values)
+        weight = jnp.zeros_like(self.mu)
+        return self._system(point, iterate.multipliers, weight, ones, iterate.signed_duals, zeros)
 
     def direction(
-        self, system: SaddlePoint, residual: Array, dx: Array, d_multipliers: Array
+        self, point: Point, system: KKTTerms, residual: Array, dx: Array, d_multipliers: Array
     ) -> Direction:
         """Recover ds from the slacks' row of (11) or from J dx − ds = −residual.
 
         The first cancels less where Σ is large, and the second where it is small.
         """
         by_dual = system.dual_diagonal * d_multipliers + (system.bottom + residual)
-        ds = jnp.where(system.dual_diagonal > 1, system.jacobian @ dx + residual, by_dual)
+        ds = jnp.where(system.dual_diagonal > 1, point.jacobian @ dx + residual, by_dual)
         return Direction(joined([dx, ds]), d_multipliers)
 
     def max_step_length(self, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
@@ -203,11 +203,11 @@ class Barrier(NamedTuple):
         self,
         point: Point,
         multipliers: Float[Array, " m"],
-        hessian: Float[Array, "n n"],
+        weight: Float[Array, ""],
         sigma: Float[Array, " n+m"],
         gradient: Float[Array, " n+m"],
         residual: Float[Array, " m"],
-    ) -> SaddlePoint:
+    ) -> KKTTerms:
         """Eliminate ds = D (dλ + λ − gradient), where D is the inverse of the slacks' Σ.
 
         D is zero for an equality. Its cap keeps it finite for a constraint without limits.
@@ -217,5 +217,5 @@ class Barrier(NamedTuple):
         dual_diagonal = jnp.where(self.fixed[n:], 0, dual_diagonal)
         top = -(point.gradient + gradient[:n] + multipliers @ point.jacobian)
         bottom = dual_diagonal * (multipliers - gradient[n:]) - residual
-        system = SaddlePoint(hessian, point.jacobian, dual_diagonal, self.fixed[:n], top, bottom)
-        return system.shifted(sigma[:n])
+        every_row = jnp.ones(bottom.shape, bool)
+        return KKTTerms(weight, sigma[:n], dual_diagonal, self.fixed[:n], every_row, top, bottom)

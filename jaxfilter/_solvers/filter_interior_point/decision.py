@@ -5,7 +5,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
 from jaxfilter._globalization.displacement import MOST_RESTARTS, displacement_step
-from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
@@ -47,7 +46,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     point, stepped = state.point, searching & outcome.moved
 
     # A-2: measure the error in the KKT conditions. The verdict waits for `conclude`, below.
-    monitor, hessian = state.monitor.noting(point), DenseHessian(state.hessian)
+    monitor, hessian = state.monitor.noting(point), state.hessian
     assessment = monitor.assess(problem, point, state.multipliers, hessian)
     violation, feasible = state.violation(problem, point), assessment.feasible
 
@@ -160,7 +159,8 @@ def _escape(state: State, descent: Array, retries: Array) -> tuple[Array, Array]
     """A step along a direction of negative curvature, and a μ too small to undo its decrease."""
     length = _ESCAPE_LENGTH * jnp.exp(-_ESCAPE_DECAY * retries.astype(state.mu.dtype))
     step = descent * (length / positive_or_one(norm(descent / state.x_scale)))
-    return step, -state.scaling.objective * (step @ state.hessian @ step) / _CURVATURE_PER_MU
+    curvature = state.scaling.objective * (step @ state.hessian.operator()(step))
+    return step, -curvature / _CURVATURE_PER_MU
 
 
 def _counted(state: State, outcome: Outcome, assessment: Assessment) -> Stats:

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 
 from jaxfilter._engine.reporting.report import Kind, Report, reason_for
-from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._problem.program import Program
 from jaxfilter._result import first_of
 from jaxfilter._solvers.filter_interior_point.state import (
@@ -20,8 +19,6 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
     searching, finishing, restoring = (outcome.phase == p for p in (SEARCH, FINISH, RESTORE))
     trial = outcome.trial
     resumed = jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan)
-    hessian = DenseHessian(after.hessian)
-    assessment = after.monitor.assess(problem, after.point, after.multipliers, hessian)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -43,7 +40,7 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
         ),
         violation=jnp.abs(problem.excess(trial.rows)).max(),
         objective=trial.objective,
-        optimality=jnp.where(outcome.moved, assessment.optimality, jnp.nan),
+        optimality=jnp.where(outcome.moved, after.monitor.optimality, jnp.nan),
         step_length=jnp.where(searching, before.length, jnp.nan),
         measures=jnp.where(searching, outcome.pair, resumed),
     )

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, irregular, joined, select
 from jaxfilter._globalization.perturbations import perturbation_step
-from jaxfilter._linalg.kkt_system import KKTSystem, inertia_correction
+from jaxfilter._linalg.kkt_system import inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
@@ -81,27 +81,28 @@ def _direction(
 ) -> tuple[Float[Array, ""], Direction]:
     """δw, and the solution of the next phase's linear system."""
     point, barrier, limits = state.scaled_point, state.barrier(problem), state.limits(problem)
-    hessian, finish = state.scaling.objective * state.hessian, state.finish
+    hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
     # Unequal weights break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
     damping = state.restoration.damping * state.column_sizes * unequal
 
-    newton = barrier.newton_system(point, state.iterate, hessian, state.residual)
-    others: dict[int, KKTSystem] = {
+    newton = barrier.newton_system(point, state.iterate, state.residual, weight)
+    others = {
         RESUME: barrier.multiplier_estimate_system(point, state.iterate),
-        FINISH: finish.active.newton_system(limits, point, finish.multipliers, hessian),
+        FINISH: finish.active.newton_system(limits, point, finish.multipliers, hessian, weight),
         RESTORE: restoration_system(limits, point, damping),
     }
-    system: KKTSystem = newton
+    terms = newton
     for phase, other in others.items():
-        system = select(state.phase == phase, other, system)
+        terms = select(state.phase == phase, other, terms)
+    system = hessian.kkt_system(point.jacobian, terms)
 
     # Only a new search corrects the inertia. After a rejection the matrix, and so δw, is the same.
     weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
     shift = inertia_correction(system, weights, state.last_shift, is_new)
     shift = jnp.where(rejected, state.shift, shift)
     dx, d_multipliers = system.shifted(shift * weights).solve()
-    return shift, barrier.direction(newton, state.residual, dx, d_multipliers)
+    return shift, barrier.direction(point, newton, state.residual, dx, d_multipliers)
 
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._arrays import norm
 from jaxfilter._globalization.barrier_search import BarrierSearch, Verdict
 from jaxfilter._globalization.restoration import Restoration
+from jaxfilter._linalg.hessian import StoredHessian
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
@@ -66,7 +67,7 @@ class State(NamedTuple):
     # The latest accepted point, in the user's units.
     point: Point
     multipliers: Float[Array, " n+m"]
-    hessian: Float[Array, "n n"]
+    hessian: StoredHessian
 
     # The barrier method, in scaled units.
     scaling: Scaling
@@ -102,7 +103,7 @@ class State(NamedTuple):
             next_x=Barrier(problem.limits, mu).pushed_inside(x0),
             point=point,
             multipliers=rows,
-            hessian=jnp.zeros((x0.size, x0.size), x0.dtype),
+            hessian=problem.zero_hessian(),
             scaling=Scaling.none(problem),
             mu=mu,
             iterate=Iterate(rows, point.values, ones, ones),

@@ -3,19 +3,17 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxfilter._arrays import finite_or_zero, norm, positive_or_one, select
 from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._linalg.dense.subspaces import Subspaces
 from jaxfilter._linalg.dense.trust_region_diagonal import diagonal_step
-from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
+from jaxfilter._result import Stats
 from jaxfilter._solvers.filter_sqp.model import Step
 from jaxfilter._termination.minimum import MinimumMonitor
-
-_DAMPING_THRESHOLD = 0.2  # the least sᵀr / sᵀHs that (59) allows
 
 # Heuristics of ours.
 _MIN_CORRECTION = 1e-6  # the shortest second-order correction to try, as a fraction of ‖d‖
@@ -27,7 +25,7 @@ class DenseModel(NamedTuple):
 
     point: Point
     multipliers: Float[Array, " n+m"]
-    matrix: Float[Array, "n n"]  # H, exact or BFGS, in the user's units
+    hessian: DenseHessian  # H, exact or BFGS, in the user's units
     scaling: Scaling
     spaces: Subspaces  # the SVD of the constraints' Jacobian Aᵀ
     curvatures: Float[Array, " n"]  # the eigenvalues of H on the null space of Aᵀ
@@ -38,16 +36,16 @@ class DenseModel(NamedTuple):
         point, zeros = Point.unevaluated(problem, x0), jnp.zeros_like(x0)
         square, rank = jnp.outer(zeros, zeros), min(point.jacobian.shape)
         spaces = Subspaces(point.jacobian[:, :rank], zeros[:rank], square[:rank])
-        multipliers = jnp.zeros_like(point.rows)
-        model = cls(point, multipliers, square, Scaling.none(problem), spaces, zeros, square)
-        return model, Step(zeros, x0, point.objective, point.objective)
+        multipliers, scaling = jnp.zeros_like(point.rows), Scaling.none(problem)
+        model = cls(point, multipliers, problem.zero_hessian(), scaling, spaces, zeros, square)
+        return model, Step(zeros, x0, point.objective, point.objective, zeros)
 
     def scaled(self, point: Point) -> Point:
         return self.scaling.of(point)
 
     def step(self, problem: Program, radius: Float[Array, ""], monitor: MinimumMonitor) -> Step:
         """d = dⁿ + dᵗ. Each subproblem is solved in a basis that makes it diagonal."""
-        point, hessian = self.scaled(self.point), self.scaling.objective * self.matrix
+        point, hessian = self.scaled(self.point), self.scaling.objective * self.hessian.matrix
 
         # The normal step (5) minimises ½‖c + Aᵀdⁿ‖² with ‖dⁿ‖ ≤ Δ.
         left, singular, right = self.spaces
@@ -63,11 +61,13 @@ class DenseModel(NamedTuple):
         return self.with_predictions(d)
 
     def with_predictions(self, d: Float[Array, " n"]) -> Step:
-        point, hessian = self.scaled(self.point), self.scaling.objective * self.matrix
-        pred_f = -(point.gradient + hessian @ d / 2) @ d
+        point, hessian = self.scaled(self.point), self.scaling.objective * self.hessian.matrix
+        hd = hessian @ d
+        pred_f = -(point.gradient + hd / 2) @ d
         unit = 1 / positive_or_one(norm(point.values))
         values, change = point.values * unit, point.jacobian @ d * unit
-        return Step(d, point.x + d, pred_f, -(change * (2 * values + change)).sum())
+        pred_c = -(change * (2 * values + change)).sum()
+        return Step(d, point.x + d, pred_f, pred_c, point.gradient + hd)
 
     def correction(self, problem: Program, step: Step, trial: Point) -> tuple[Array, bool]:
         """The second-order correction, for when the constraints curve (the Maratos effect)."""
@@ -79,7 +79,7 @@ class DenseModel(NamedTuple):
 
     def moved(self, problem: Program, step: Step, trial: Point, first: Array) -> tuple[Self, Array]:
         # The scale factors come from x0, and are relaxed if a later point shows them too severe.
-        suitable = Scaling.at(problem, trial, self.matrix)
+        suitable = Scaling.at(problem, trial, self.hessian)
         relaxed, rescaled = self.scaling.relaxed(suitable, _RESCALING_RATIO)
         scaling, n = select(first, suitable, relaxed), trial.x.size
 
@@ -88,31 +88,17 @@ class DenseModel(NamedTuple):
         estimate = -spaces.solve_transposed(finite_or_zero(scaling.of(trial).gradient))
         multipliers = scaling.original_multipliers(jnp.pad(estimate, (n, 0)))
         if problem.exact_hessian:
-            matrix = problem.hessian(trial.x, multipliers[n:])
+            hessian = problem.hessian(trial.x, multipliers[n:])
         else:
             # The paper's y differences ∇f, which misses the curvature of the constraints.
             new, old = (p.lagrangian_gradient(multipliers) for p in (trial, self.point))
-            matrix = _damped_bfgs(self.matrix, trial.x - self.point.x, new - old)
-            # The model starts with H = 0, so this also sets H0 = I in scaled units.
-            identity = jnp.eye(n, dtype=matrix.dtype) / scaling.objective
-            matrix = jnp.where((jnp.diag(matrix) > 0).all(), matrix, identity)
-        eigenpairs = spaces.curvatures(scaling.objective * matrix)
-        return type(self)(trial, multipliers, matrix, scaling, spaces, *eigenpairs), rescaled
+            # This is the update (58) and (59), from H0 = I in scaled units.
+            hessian = self.hessian.updated(trial.x - self.point.x, new - old, 1 / scaling.objective)
+        eigenpairs = spaces.curvatures(scaling.objective * hessian.matrix)
+        return type(self)(trial, multipliers, hessian, scaling, spaces, *eigenpairs), rescaled
 
-    def hessian(self, problem: Program, wanted: Bool[Array, ""]) -> Hessian:
-        if problem.exact_hessian:
-            return DenseHessian(self.matrix)
-        return problem.hessian_for_test(self.point.x, self.multipliers, wanted)
-
-    def is_early(self, problem: Program, monitor: MinimumMonitor) -> bool:
-        return False
-
-
-def _damped_bfgs(hessian: Array, s: Array, y: Array) -> Float[Array, "n n"]:
-    """Powell's damped update, (58) and (59), which keeps H positive definite."""
-    hs = hessian @ s
-    shs, sy = s @ hs, s @ y
-    theta = jnp.where(sy < _DAMPING_THRESHOLD * shs, (1 - _DAMPING_THRESHOLD) * shs / (shs - sy), 1)
-    r = theta * y + (1 - theta) * hs
-    updated = hessian + jnp.outer(r, r / (s @ r)) - jnp.outer(hs, hs / shs)
-    return jnp.where(jnp.isfinite(updated).all(), updated, hessian)
+    def tested(
+        self, problem: Program, monitor: MinimumMonitor, stats: Stats, failure: Array
+    ) -> MinimumMonitor:
+        hessian = self.hessian if problem.exact_hessian else None
+        return monitor.observe(problem, self.point, self.multipliers, hessian, stats, failure)

@@ -12,8 +12,7 @@ from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, START, Outcome
 def describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
     starting, restoring = before.phase == START, before.phase == RESTORE
     model, trial, in_region = after.model, outcome.trial, ~starting & ~restoring
-    scaled, hessian = model.scaled(trial), model.hessian(problem, jnp.array(False))
-    assessment = after.monitor.assess(problem, model.point, model.multipliers, hessian)
+    scaled = model.scaled(trial)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -33,7 +32,7 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
         ),
         violation=jnp.abs(problem.excess(trial.rows)).max(),
         objective=trial.objective,
-        optimality=jnp.where(outcome.accepted, assessment.optimality, jnp.nan),
+        optimality=jnp.where(outcome.accepted, after.monitor.optimality, jnp.nan),
         radius=jnp.where(in_region, before.radius, jnp.nan),
         measures=jnp.stack([norm(scaled.values), scaled.objective]),
     )

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple, Protocol, Self
 
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
+from jaxfilter._result import Stats
 from jaxfilter._termination.minimum import MinimumMonitor
 
 
@@ -14,7 +14,7 @@ class Step(NamedTuple):
     end: Float[Array, " n"]  # the trial point; it is exactly on a bound where x + d might not be
     pred_f: Float[Array, ""]  # (11)
     pred_c: Float[Array, ""]  # (9), as a fraction of h = ‖c‖²
-    gradient: Float[Array, " n"] | None = None  # ∇q(d), if the model has a use for it
+    gradient: Float[Array, " n"]  # ∇q(d)
 
 
 class Model(Protocol):
@@ -39,8 +39,7 @@ class Model(Protocol):
     def moved(self, problem: Program, step: Step, trial: Point, first: Array) -> tuple[Self, Array]:
         """The model at an accepted point, and whether its units have changed."""
 
-    def hessian(self, problem: Program, wanted: Bool[Array, ""]) -> Hessian:
-        """The Hessian for the stopping test. One that is costly is measured only if `wanted`."""
-
-    def is_early(self, problem: Program, monitor: MinimumMonitor) -> ArrayLike:
-        """Whether to go on even if the stopping test is passed."""
+    def tested(
+        self, problem: Program, monitor: MinimumMonitor, stats: Stats, failure: Array
+    ) -> MinimumMonitor:
+        """Step 1: the monitor, after it has judged x_k."""

@@ -172,12 +172,7 @@ class FilterSQP(TwoFormSolver):
         model, old = state.model, state.monitor
 
         def tested() -> MinimumMonitor:
-            point, multipliers = model.point, model.multipliers
-            hessian = model.hessian(
-                problem, old.may_end(problem, point, multipliers, stats, failure)
-            )
-            is_early = model.is_early(problem, old)
-            return old.observe(problem, point, multipliers, hessian, stats, failure, is_early)
+            return model.tested(problem, old, stats, failure)
 
         if self.matrix_free:  # At a saddle the test costs many products, so it is not repeated.
             changed = outcome.accepted | (failure != RUNNING)

@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one
-from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.krylov.steihaug import truncated_cg
 from jaxfilter._problem.program import Point, Program
+from jaxfilter._result import Stats
 from jaxfilter._solvers.filter_sqp.model import Step
 from jaxfilter._termination.minimum import MinimumMonitor
 
@@ -86,12 +86,14 @@ class MatrixFreeModel(NamedTuple):
         multipliers, settled = jnp.where(held, -trial.gradient, 0), ~first & (is_short | is_flat)
         return type(self)(trial, multipliers, forcing, settled), jnp.array(False)
 
-    def hessian(self, problem: Program, wanted: Bool[Array, ""]) -> Hessian:
-        return problem.hessian_for_test(self.point.x, self.multipliers, wanted | self.settled)
-
-    def is_early(self, problem: Program, monitor: MinimumMonitor) -> Bool[Array, ""]:
-        """On a fine grid the gradient is small long before x is accurate, so it must also fall."""
-        return ~self.settled & (self._relative_gradient(monitor) > problem.tolerance)
+    def tested(
+        self, problem: Program, monitor: MinimumMonitor, stats: Stats, failure: Array
+    ) -> MinimumMonitor:
+        # On a fine grid the gradient is small long before x is accurate, so it must also fall.
+        is_early = ~self.settled & (self._relative_gradient(monitor) > problem.tolerance)
+        return monitor.observe(
+            problem, self.point, self.multipliers, None, stats, failure, is_early, self.settled
+        )
 
     def _relative_gradient(self, monitor: MinimumMonitor) -> Float[Array, ""]:
         """The largest entry of the projected gradient, as a fraction of the largest so far."""

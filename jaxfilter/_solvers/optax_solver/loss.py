@@ -68,9 +68,7 @@ class Minimising(NamedTuple):
         # Differences of the gradient would cross the bounds.
         exact = problem.has_bounds or _has_second_derivatives(problem, at.x)
         problem = problem.using(matrix_free=True, exact_hessian=exact, preconditioner=None)
-        may_end = old.may_end(problem, point, multipliers, stats, failure)
-        hessian = problem.hessian_for_test(at.x, multipliers, may_end)
-        new = old.observe(problem, point, multipliers, hessian, stats, failure, is_early)
+        new = old.observe(problem, point, multipliers, None, stats, failure, is_early)
 
         # The slopes met in an overshoot would loosen the test of a problem in small units.
         overshot = at.loss > new.first_objective
