@@ -25,6 +25,15 @@ def test_published_problems(name, exact):
     assert not exact or sol.stats.steps <= PUBLISHED_STEPS[INDEX[name]]
 
 
+def test_a_cusp_is_left():
+    """Near the origin, large multipliers make S219 look stationary."""
+    _, f, c, x0, _ = PROBLEMS[INDEX["S219"]]
+    for start in [np.array([-1.0, 1, 0, 0]), *far_starts(x0, 10, INDEX["S219"])]:
+        sol = jf.minimize(f, start, constraints=jf.Equality(c), solver=jf.FilterSQP(), tol=1e-6)
+        assert sol.success
+        assert_allclose(sol.x, X_STAR["S219"], atol=1e-4)
+
+
 def test_far_starts_escape_local_minima_of_the_violation():
     _, f, c, x0, _ = PROBLEMS[INDEX["HS77"]]
     starts = far_starts(x0, 10, INDEX["HS77"])

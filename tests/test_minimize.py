@@ -54,6 +54,7 @@ CASES = {
     "bilinear": lambda u, v, w: [u * v + w**2],
     "linear": lambda u, v, w: [-u - 2 * v + w, u + v + w, u - v, u + v + w],
     "stubborn": lambda u, v, w: [u, u**2 - v - 1, u - w - 0.5],
+    "complementarity": lambda u, v, w: [(u - 2) ** 2 + (v - 1) ** 2 + w**2, u * v],
 }
 
 
@@ -182,6 +183,21 @@ def test_unbounded(solver, case):
 def test_nan_rejects_a_step_but_ends_a_start(solver):
     assert_solves(solve(solver, "domain", [30, 1, 1]), [1, 0, 0])
     assert solve(solver, "domain", [-1, 1, 1]).status == Status.NONFINITE
+
+
+@interior
+def test_a_minimum_without_multipliers_is_found_but_not_certified(solver):
+    sol = solve(solver, "sphere", 1, above=[-inf, 0, 0], below=[-9, 0, 0])  # ‖x‖² ≤ 0
+    assert sol.status == Status.STALLED
+    assert sol.violation <= 1e-2
+
+
+@interior
+@pytest.mark.parametrize("least", [0, -inf])
+def test_complementarity(solver, least):
+    for x0 in [1, 0, *np.random.default_rng(0).uniform(0, 3, (40, 3))]:
+        sol = solve(solver, "complementarity", x0, lower=[0, 0, -inf], above=[least, 0, 0])
+        assert_solves(sol, [2, 0, 0], [0, 1, 0])
 
 
 @interior

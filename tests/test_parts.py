@@ -25,7 +25,7 @@ def random_systems(n, m, count=100):
     dual_diagonal = 10 ** rng.uniform(-2, 2, (count, m)) * rng.integers(2, size=(count, m))
     pinned = (np.arange(n) == 1) & (rng.random((count, 1)) < 0.5)
     jacobian, top, bottom = (rng.normal(size=(count, *shape)) for shape in [(m, n), (n,), (m,)])
-    return SaddlePoint(hessian, jacobian, dual_diagonal, pinned, top, bottom)
+    return SaddlePoint(hessian, jacobian, dual_diagonal, pinned, top, bottom, np.ones_like(top))
 
 
 def each(systems):
@@ -77,7 +77,8 @@ def test_the_saddle_point_solution_agrees_with_numpy(n, m):
 def test_a_repeated_constraint_leaves_the_step_unchanged():
     # The nearest point to the origin with x + y + z + w = 4 is all ones, with multiplier −1.
     zeros = np.zeros(4)
-    system = SaddlePoint(np.eye(4), np.ones((2, 4)), zeros[:2], zeros > 0, zeros, np.full(2, 4.0))
+    blocks = np.eye(4), np.ones((2, 4)), zeros[:2]
+    system = SaddlePoint(*blocks, zeros > 0, zeros, np.full(2, 4.0), np.ones(4))
     dx, d_multipliers = jax.jit(SaddlePoint.solve)(system)
     assert_allclose(dx, 1)
     assert_allclose(d_multipliers.sum(), -1)

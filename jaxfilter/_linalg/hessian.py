@@ -32,7 +32,10 @@ class Hessian(Protocol):
 class StoredHessian(Hessian, Protocol):
     """One whose entries are kept, as a pytree. They are exact, or a quasi-Newton model."""
 
-    def kkt_system(self, jacobian: Float[Array, "m n"], terms: KKTTerms) -> KKTSystem: ...
+    def kkt_system(
+        self, jacobian: Float[Array, "m n"], terms: KKTTerms, x_scale: Array
+    ) -> KKTSystem:
+        """`x_scale` is the size of each unknown, for the equilibration."""
 
     def updated(self, s: Float[Array, " n"], y: Float[Array, " n"], initial: Array) -> Self:
         """The model after a step s changed the gradient by y. A zero H becomes `initial` · I."""

@@ -1,4 +1,9 @@
-"""When a point counts as a minimum. docs/minimize.md states this test and gives the reasons."""
+"""When a point counts as a minimum. docs/stopping.md states this test, and the symbols are its.
+
+The point must be feasible, stationary and complementary, each to `tol` in the problem's own units
+and beyond what rounding explains. Then its multipliers must be bounded (multipliers.py), and no
+feasible direction may curve down (curvature.py). Those two cost more, so they are tested last.
+"""
 
 from typing import NamedTuple, Self
 
@@ -11,8 +16,13 @@ from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.curvature import descent_direction
+from jaxfilter._termination.multipliers import are_bounded
 
+# Heuristics of ours.
 _FLOOR = 8  # the rounding error that is allowed for, in spacings of the terms
+_MOST_ROUNDING = 0.1  # of x; without a cap it would excuse any value of sin x at x = 1e17
+_LEAST_UNIT_FACTOR = 0.01  # in U, since a slope below 1 may be in small units or just near zero
+_EARLY_FRACTION = 0.1  # of the largest gradient, above which the slopes have hardly fallen
 _DIVERGED_SIZE = 1e15  # iterates this many times the size of the start have diverged
 _DIVERGED_OBJECTIVE = -1e30  # and so has an objective this many times the size of its first value
 
@@ -24,7 +34,8 @@ class Assessment(NamedTuple):
     optimality: Float[Array, ""]
     feasible: Bool[Array, ""]
     stationary: Bool[Array, ""]  # feasible too
-    slope_unit: Float[Array, " n"]  # what the gradient of the Lagrangian was compared with
+    unit: Float[Array, ""]  # U, of the objective
+    slope_unit: Float[Array, " n"]  # S, with which the gradient of the Lagrangian was compared
 
 
 class MinimumMonitor(NamedTuple):
@@ -35,6 +46,7 @@ class MinimumMonitor(NamedTuple):
     optimality: Float[Array, ""]  # and its figure
     ever_feasible: Bool[Array, ""]
     descent: Float[Array, " n"]  # zeros, or a direction of negative curvature at a saddle
+    unbounded: Bool[Array, ""]  # it was stationary, but only by multipliers that have no limit
     largest_gradient: Float[Array, ""]  # the largest |∂f| so far
     row_sizes: Float[Array, " n+m"]  # the largest terms of each row so far
     first_size: Float[Array, ""]
@@ -45,11 +57,15 @@ class MinimumMonitor(NamedTuple):
         zeros, zero = jnp.zeros_like(problem.limits.lower), jnp.zeros((), x0.dtype)
         result = Result.before_start(x0, 1)._replace(multipliers=zeros)
         size, no = jnp.abs(x0).max(initial=1), jnp.array(False)
-        return cls(result, no, zero, no, jnp.zeros_like(x0), zero, zeros, size, zero)
+        return cls(result, no, zero, no, jnp.zeros_like(x0), no, zero, zeros, size, zero)
 
     @property
     def at_saddle(self) -> Bool[Array, ""]:
         return (self.descent != 0).any()
+
+    @property
+    def _row_unit(self) -> Float[Array, " n+m"]:
+        return jnp.minimum(positive_or_one(self.row_sizes), 1)
 
     def descent_step(self, length: Float[Array, ""]) -> Float[Array, " n"]:
         return self.descent * (length / positive_or_one(norm(self.descent)))
@@ -86,7 +102,7 @@ class MinimumMonitor(NamedTuple):
         """Whether these slopes of the Lagrangian may be small only because they are so many."""
         if not problem.matrix_free or problem.tol is not None:
             return False
-        has_hardly_fallen = jnp.abs(slopes).max() > self.largest_gradient / 10
+        has_hardly_fallen = jnp.abs(slopes).max() > _EARLY_FRACTION * self.largest_gradient
         return has_hardly_fallen & (norm(slopes) > problem.tolerance)
 
     def waiting(self, stats: Stats) -> Self:
@@ -118,35 +134,35 @@ class MinimumMonitor(NamedTuple):
         slope_floor: Float[Array, " n"],  # how far the rounding of x can move the gradient
     ) -> Assessment:
         n, tol, size = point.x.size, problem.tolerance, jnp.abs(point.x)
-        rounding = _rounding(problem, point)
-        row_floor = point.terms(rounding) + _FLOOR * epsilon(size) * jnp.abs(point.rows)
-        row_unit = jnp.minimum(positive_or_one(self.row_sizes), 1)
+        row_floor, row_unit = _row_floor(problem, point), self._row_unit
 
+        # Feasibility.
         excess = jnp.abs(problem.excess(point.rows))
         feasible = (excess <= jnp.maximum(tol * row_unit, row_floor)).all()
         if problem.tol is not None:
             feasible &= excess.max() <= tol
 
-        # Where f is flat, any curvature is the constraints', and says nothing of its units.
+        # The units. Where f is flat, any curvature is the constraints', and says nothing of f's.
         is_flat = (self.largest_gradient == 0) & (multipliers != 0).any()
         unit = positive_or_one(jnp.maximum(self.largest_gradient, hessian_rows.max()))
         unit = jnp.where(is_flat, 1, unit)
-        unit = jnp.minimum(unit, 1) * jnp.clip(unit, 0.01, 1)
+        unit = jnp.minimum(unit, 1) * jnp.clip(unit, _LEAST_UNIT_FACTOR, 1)
+        # The cap keeps a slow slide such as −log x from passing.
         slope_cap = jnp.maximum(jnp.abs(point.objective), 1) / size
         slope_unit = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(unit, slope_cap))
 
+        # Stationarity.
         multiplier_size = jnp.abs(multipliers)
         slope_floor += _FLOOR * epsilon(size) * (multiplier_size[n:] @ jnp.abs(point.jacobian))
         stationarity = (jnp.abs(point.lagrangian_gradient(multipliers)) - slope_floor) / slope_unit
 
-        lower, upper = problem.limits
-        gap = jnp.where(multipliers > 0, upper - point.rows, point.rows - lower) - row_floor
-        weight = jnp.minimum(multiplier_size / unit, 1 / row_unit)
-        complementarity = jnp.where(multiplier_size > 0, gap * weight, 0)
+        # Complementarity.
+        gaps = _gaps(problem, point, multipliers) - row_floor
+        complementarity = gaps * jnp.minimum(multiplier_size / unit, 1 / row_unit)
 
         optimality = jnp.maximum(stationarity.max(), complementarity.max(initial=0))
         stationary = feasible & (optimality <= tol) & point.is_finite
-        return Assessment(excess.max(), optimality, feasible, stationary, slope_unit)
+        return Assessment(excess.max(), optimality, feasible, stationary, unit, slope_unit)
 
     def conclude(
         self,
@@ -163,33 +179,30 @@ class MinimumMonitor(NamedTuple):
         out_of_steps = stats.steps >= problem.max_steps
         ending = (failure != RUNNING) | out_of_steps
         candidate = assessment.stationary & (ending | jnp.logical_not(postpone))
-        descent = lax.cond(
-            candidate,
-            lambda: _descent(problem, point, multipliers, hessian, assessment, candidate),
-            lambda: jnp.zeros_like(point.x),
-        )
+
+        def costly_tests() -> tuple[Array, Array]:
+            unbounded = candidate & ~self._has_bounded(problem, point, multipliers, assessment)
+            wanted = candidate & ~unbounded
+            return unbounded, _descent(problem, point, multipliers, hessian, assessment, wanted)
+
+        skipped = jnp.array(False), jnp.zeros_like(point.x)
+        unbounded, descent = lax.cond(candidate, costly_tests, lambda: skipped)
         self = self._replace(
             feasible=assessment.feasible,
             optimality=assessment.optimality,
             ever_feasible=self.ever_feasible | assessment.feasible,
             descent=descent,
+            unbounded=unbounded,
         )
 
-        growth = jnp.abs(point.x).max() / self.first_size
-        relative_f = point.objective / jnp.maximum(jnp.abs(self.first_objective), 1)
-        far, very_far = epsilon(growth) ** -0.5, epsilon(growth) ** -0.75
-        both_far = jnp.minimum(growth, -relative_f) > far
-        one_very_far = jnp.maximum(growth, -relative_f) > very_far
-        diverging = (both_far | one_very_far) & (point.objective < self.first_objective)
-        must_stop = ending | (growth > _DIVERGED_SIZE) | (relative_f < _DIVERGED_OBJECTIVE)
         locally_infeasible = failure == Status.INFEASIBLE.value
         status = first_status(
             (problem.limits.is_empty, Status.INFEASIBLE),
-            (candidate & ~self.at_saddle, Status.CONVERGED),
+            (candidate & ~unbounded & ~self.at_saddle, Status.CONVERGED),
             (~point.is_finite, Status.NONFINITE),
             (locally_infeasible & ~self.ever_feasible, Status.INFEASIBLE),
             (locally_infeasible, Status.STALLED),
-            (diverging & must_stop, Status.DIVERGED),
+            (self._has_diverged(point, ending), Status.DIVERGED),
             ((failure != RUNNING) & self.at_saddle, Status.NOT_A_MINIMUM),
             (failure != RUNNING, failure),
             (out_of_steps, Status.MAX_STEPS),
@@ -202,6 +215,25 @@ class MinimumMonitor(NamedTuple):
         best = select(better, here, self.result)
         return self._replace(result=best._replace(status=status, stats=stats))
 
+    def _has_bounded(
+        self, problem: Program, point: Point, multipliers: Array, assessment: Assessment
+    ) -> Bool[Array, ""]:
+        if not problem.constraints:
+            return jnp.array(True)
+        n = point.x.size
+        errors = jnp.abs(_gaps(problem, point, multipliers)) + _row_floor(problem, point)
+        units = self._row_unit[n:], assessment.unit
+        return are_bounded(problem, point, multipliers[n:], errors[n:], *units)
+
+    def _has_diverged(self, point: Point, ending: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether f has fallen out of range, or the solve ends well on the way there."""
+        growth = jnp.abs(point.x).max() / self.first_size
+        relative_f = point.objective / jnp.maximum(jnp.abs(self.first_objective), 1)
+        both_far = jnp.minimum(growth, -relative_f) > epsilon(growth) ** -0.5
+        one_very_far = jnp.maximum(growth, -relative_f) > epsilon(growth) ** -0.75
+        must_stop = ending | (growth > _DIVERGED_SIZE) | (relative_f < _DIVERGED_OBJECTIVE)
+        return (both_far | one_very_far) & (point.objective < self.first_objective) & must_stop
+
 
 def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bool[Array, " n+m"]]:
     """Which rows are at their lower limit and which at their upper, to within √tol."""
@@ -213,9 +245,22 @@ def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bo
 
 
 def _rounding(problem: Program, point: Point) -> Float[Array, " n"]:
-    """The error allowed in x. Without the cap, it would excuse any value of sin x at x = 1e17."""
+    """δ, the error allowed in x."""
     spacing = jnp.asarray(problem.unknowns.spacing, point.x.dtype)
-    return jnp.minimum(_FLOOR * spacing * jnp.abs(point.x), 0.1)
+    return jnp.minimum(_FLOOR * spacing * jnp.abs(point.x), _MOST_ROUNDING)
+
+
+def _row_floor(problem: Program, point: Point) -> Float[Array, " n+m"]:
+    """e, the error allowed in each row."""
+    return point.terms(_rounding(problem, point)) + _FLOOR * epsilon(point.x) * jnp.abs(point.rows)
+
+
+def _gaps(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n+m"]:
+    """g, the distance of each row from the limit that its multiplier's sign names, or zero."""
+    lower, upper = problem.limits
+    return jnp.where(
+        multipliers > 0, upper - point.rows, jnp.where(multipliers < 0, point.rows - lower, 0)
+    )
 
 
 def _descent(
@@ -226,6 +271,7 @@ def _descent(
     assessment: Assessment,
     wanted: Array,
 ) -> Float[Array, " n"]:
+    """Hold the equalities and the strongly active limits, and look for negative curvature."""
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit = assessment.slope_unit
     at_lower, at_upper = near_limits(problem, point)

@@ -24,9 +24,13 @@ class DenseHessian(NamedTuple):
     def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
         return [jnp.abs(self.matrix) @ vector for vector in vectors]
 
-    def kkt_system(self, jacobian: Float[Array, "m n"], terms: KKTTerms) -> SaddlePoint:
+    def kkt_system(
+        self, jacobian: Float[Array, "m n"], terms: KKTTerms, x_scale: Array
+    ) -> SaddlePoint:
         blocks = terms.weight * self.matrix, jnp.where(terms.included[:, None], jacobian, 0)
-        system = SaddlePoint(*blocks, terms.dual_diagonal, terms.pinned, terms.top, terms.bottom)
+        system = SaddlePoint(
+            *blocks, terms.dual_diagonal, terms.pinned, terms.top, terms.bottom, x_scale
+        )
         return system.shifted(terms.primal_diagonal)
 
     def updated(self, s: Float[Array, " n"], y: Float[Array, " n"], initial: Array) -> Self:

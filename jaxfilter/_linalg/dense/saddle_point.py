@@ -22,6 +22,7 @@ class SaddlePoint(NamedTuple):
     pinned: Bool[Array, " n"]
     top: Float[Array, " n"]
     bottom: Float[Array, " m"]
+    x_scale: Float[Array, " n"]  # the size of each unknown
 
     def shifted(self, diagonal: Float[Array, " n"]) -> Self:
         on_diagonal = jnp.eye(diagonal.size, dtype=bool)
@@ -34,7 +35,10 @@ class SaddlePoint(NamedTuple):
         """(dx, dλ). A small regularisation δc of D copes with dependent constraints."""
         n = self.top.size
         hessian, jacobian = without_pinned(self.hessian, self.jacobian, self.pinned)
-        sizes = row_sizes(hessian)
+        # An unknown with almost no curvature, as in a linear program, is scaled by its own size.
+        # Scaled by H, its column would dominate J and make the rows parallel to working precision.
+        least = jnp.minimum(1 / jnp.square(self.x_scale), jnp.square(jacobian).sum(0))
+        sizes = jnp.maximum(row_sizes(hessian), least)
         schur = jnp.square(jacobian) @ (1 / sizes)  # an estimate of the diagonal of J H⁻¹ Jᵀ
         # Where H is tiny the estimate is huge, and without the cap δc would relax the constraints.
         capped = jnp.minimum(schur, jnp.square(jacobian).sum(1))

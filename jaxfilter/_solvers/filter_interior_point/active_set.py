@@ -10,6 +10,7 @@ from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point
+from jaxfilter._solvers.filter_interior_point.barrier import Barrier
 
 # Heuristics of ours.
 _ACTIVE_GROWTH = 2  # a limit is taken as active if its Σ grew by more than this as μ fell
@@ -49,9 +50,18 @@ class ActiveSet(NamedTuple):
         )
 
     def newton_system(
-        self, limits: Box, point: Point, multipliers: Array, hessian: Hessian, weight: Array
+        self,
+        barrier: Barrier,
+        limits: Box,
+        point: Point,
+        multipliers: Array,
+        hessian: Hessian,
+        weight: Array,
     ) -> KKTTerms:
-        """The SQP system with the held rows as equalities. The other multipliers go to zero."""
+        """The SQP system with the held rows as equalities. The other multipliers go to zero.
+
+        The barrier's δ keeps dλ small where the held rows are dependent, as in stabilised SQP.
+        """
         n = point.x.size
         distance, held = self.on_limits(limits, point.rows) - point.rows, self.held[n:]
         curvature = weight * hessian.operator()(distance[:n])
@@ -59,7 +69,8 @@ class ActiveSet(NamedTuple):
         bottom = jnp.where(held, distance[n:] - point.jacobian @ distance[:n], multipliers)
         # Where the solution is not unique, the shift keeps rounding from moving the point.
         shift = epsilon(top) ** _SHIFT_POWER / jnp.square(jnp.maximum(jnp.abs(point.x), 1))
-        return KKTTerms(weight, shift, (~held).astype(top.dtype), self.held[:n], held, top, bottom)
+        dual_diagonal = jnp.where(held, barrier.regularisation, 1)
+        return KKTTerms(weight, shift, dual_diagonal, self.held[:n], held, top, bottom)
 
 
 def restoration_system(limits: Box, point: Point, damping: Float[Array, " n"]) -> KKTTerms:

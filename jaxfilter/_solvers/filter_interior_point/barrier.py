@@ -1,9 +1,14 @@
 """The barrier problem of an interior-point method, and its primal-dual iterate.
 
-Every constraint gets a slack s, and we minimise φ = f(x) − μ Σ log(gaps) subject to c(x) − s = 0.
-The gaps are the distances of (x, s) from its finite limits. So the paper's x is our (x, s), its
-c(x) is our residual c(x) − s, and its X holds our gaps. A row with equal limits has no gaps, and
-stays on its limit. Everything is in scaled units.
+Every constraint gets a slack s, and we minimise φ = f(x) − μ Σ log(gaps) + ½ Σ δλ² subject to
+c(x) − s − δλ = 0. The gaps are the distances of (x, s) from its finite limits. So the paper's x is
+our (x, s, λ), its c(x) is our residual, and its X holds our gaps. A row with equal limits has no
+gaps, and stays on its limit. Everything is in scaled units.
+
+The paper has no terms in δ. They are the quadratic penalty Σ (c − s)² / 2δ in its well-conditioned
+form (Nocedal and Wright, Section 17.1), with δ proportional to μ. So this problem has an interior
+and bounded multipliers even if the user's has neither, as with complementarity or a zero demand.
+The paper gets an interior by relaxing the bounds, outside which we may not evaluate.
 """
 
 from typing import NamedTuple, Self
@@ -24,12 +29,10 @@ _LINEAR_DAMPING = 1e-5  # κd of Section 3.7, at IPOPT's default
 _LARGE_DUALS = 100  # s_max, in the scaling of E_μ
 
 # Heuristics of ours.
+_REGULARISATION = 1e-2  # δ ν² / μ; from 1e-3 to 1, the benchmarks solve the same problems
 _MU_PER_PUSH = 10  # the push off a limit is at most μ over this, so a small μ keeps a good start
 _LEAST_MARGIN = 16  # in units of eps, so that the push and 1 − τ survive rounding
 _GAP_ROUNDING = 4  # a gap below this many eps of its variable cannot be measured
-# The linearised constraints count as inconsistent if a step leaves over eps^0.4 of a residual that
-# exceeds eps^0.6. Then dλ is dropped if it is over 100 times 1 + |λ|.
-_UNSOLVED_POWER, _RESIDUAL_POWER, _MOST_MULTIPLIER_GROWTH = 0.4, 0.6, 100
 
 
 class Iterate(NamedTuple):
@@ -50,26 +53,10 @@ class Iterate(NamedTuple):
         """z_U − z_L, the limits' term in the gradient of the Lagrangian."""
         return self.duals[1] - self.duals[0]
 
-    def residual(self, point: Point) -> Float[Array, " m"]:
-        return point.values - self.primal[point.x.size :]
-
 
 class Direction(NamedTuple):
     primal: Float[Array, " n+m"]
     multipliers: Float[Array, " m"]
-
-    def unless_inconsistent(self, point: Point, iterate: Iterate, residual: Array) -> Self:
-        """Drop a huge dλ if the linearised constraints are inconsistent: δc alone sets its size."""
-        n, eps = point.x.size, epsilon(point.x)
-        left_over = point.jacobian @ self.primal[:n] - self.primal[n:] + residual
-        left_over, residual, change, size = (
-            jnp.abs(v).max(initial=0)
-            for v in (left_over, residual, self.multipliers, iterate.multipliers)
-        )
-        is_unsolved = left_over > eps**_UNSOLVED_POWER * residual
-        is_inconsistent = is_unsolved & (residual > eps**_RESIDUAL_POWER)
-        is_noise = is_inconsistent & (change > _MOST_MULTIPLIER_GROWTH * (1 + size))
-        return self._replace(multipliers=jnp.where(is_noise, 0, self.multipliers))
 
 
 class Barrier(NamedTuple):
@@ -77,6 +64,7 @@ class Barrier(NamedTuple):
 
     limits: Box
     mu: Float[Array, ""]
+    multiplier_scale: Float[Array, " m"] | float = 1  # ν
 
     @property
     def fixed(self) -> Bool[Array, " n+m"]:
@@ -86,6 +74,11 @@ class Barrier(NamedTuple):
     def present(self) -> Bool[Array, "2 n+m"]:
         """Which limits have a barrier term. The gaps of the others are held at 1."""
         return jnp.isfinite(jnp.stack(self.limits)) & ~self.fixed[None]
+
+    @property
+    def regularisation(self) -> Float[Array, " m"]:
+        """δ, which keeps λ within a fixed multiple of ν where the limits leave no interior."""
+        return _REGULARISATION * self.mu / jnp.square(self.multiplier_scale)
 
     def with_mu(self, mu: Float[Array, ""]) -> Self:
         return self._replace(mu=mu)
@@ -111,13 +104,24 @@ class Barrier(NamedTuple):
             primal, jnp.zeros_like(point.values), gaps, jnp.where(self.present, duals, 0)
         )
 
+    def residual(self, point: Point, iterate: Iterate) -> Float[Array, " m"]:
+        slacks = iterate.primal[point.x.size :]
+        return point.values - slacks - self.regularisation * iterate.multipliers
+
     def objective(self, point: Point, iterate: Iterate) -> Float[Array, ""]:
         """φ, with the linear damping of Section 3.7."""
         terms = self._damping * iterate.gaps - jnp.log(iterate.gaps)
-        return point.objective + self.mu * terms.sum(0).sum()
+        penalty = (self.regularisation * jnp.square(iterate.multipliers)).sum() / 2
+        return point.objective + self.mu * terms.sum(0).sum() + penalty
+
+    def slope(self, point: Point, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
+        """The derivative of φ along a direction."""
+        of_penalty = (self.regularisation * iterate.multipliers) @ direction.multipliers
+        of_objective = point.gradient @ direction.primal[: point.x.size]
+        return of_objective + self.gradient(iterate) @ direction.primal + of_penalty
 
     def gradient(self, iterate: Iterate) -> Float[Array, " n+m"]:
-        """The gradient of φ − f."""
+        """The gradient of the barrier terms."""
         slopes = self._damping - jnp.where(self.present, 1 / iterate.gaps, 0)
         return self.mu * (slopes[0] - slopes[1])
 
@@ -130,14 +134,15 @@ class Barrier(NamedTuple):
         total = jnp.abs(multipliers).sum() + iterate.duals.sum(0).sum()
         s_d = jnp.maximum(total / (_LARGE_DUALS * dual.size), 1)
         worst = jnp.maximum(jnp.abs(dual), jnp.abs(complementarity).max(0)).max() / s_d
-        return jnp.maximum(worst, jnp.abs(iterate.residual(point)).max(initial=0))
+        return jnp.maximum(worst, jnp.abs(self.residual(point, iterate)).max(initial=0))
 
     def newton_system(
         self, point: Point, iterate: Iterate, residual: Float[Array, " m"], weight: Array
     ) -> KKTTerms:
-        """The symmetric system (11), without δw and δc of (13). `weight` scales the Hessian."""
+        """The symmetric system (11), with δ for the δc of (13). `weight` scales the Hessian."""
         sigma, gradient = iterate.sigma.sum(0), self.gradient(iterate)
-        return self._system(point, iterate.multipliers, weight, sigma, gradient, residual)
+        terms = self._system(point, iterate.multipliers, weight, sigma, gradient, residual)
+        return terms._replace(dual_diagonal=terms.dual_diagonal + self.regularisation)
 
     def multiplier_estimate_system(self, point: Point, iterate: Iterate) -> KKTTerms:
         """The system (36), whose dλ is the least-squares estimate of λ when λ is zero."""
@@ -146,14 +151,16 @@ class Barrier(NamedTuple):
         return self._system(point, iterate.multipliers, weight, ones, iterate.signed_duals, zeros)
 
     def direction(
-        self, point: Point, system: KKTTerms, residual: Array, dx: Array, d_multipliers: Array
+        self, point: Point, iterate: Iterate, residual: Array, dx: Array, d_multipliers: Array
     ) -> Direction:
-        """Recover ds from the slacks' row of (11) or from J dx − ds = −residual.
+        """Recover ds from the slacks' row of (11) or from J dx − ds − δ dλ = −residual.
 
         The first cancels less where Σ is large, and the second where it is small.
         """
-        by_dual = system.dual_diagonal * d_multipliers + (system.bottom + residual)
-        ds = jnp.where(system.dual_diagonal > 1, point.jacobian @ dx + residual, by_dual)
+        inverse_sigma = self._slack_diagonal(iterate.sigma.sum(0), dx.size)
+        by_dual = d_multipliers + (iterate.multipliers - self.gradient(iterate)[dx.size :])
+        by_primal = point.jacobian @ dx + residual - self.regularisation * d_multipliers
+        ds = jnp.where(inverse_sigma > 1, by_primal, inverse_sigma * by_dual)
         return Direction(joined([dx, ds]), d_multipliers)
 
     def max_step_length(self, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
@@ -208,14 +215,14 @@ class Barrier(NamedTuple):
         gradient: Float[Array, " n+m"],
         residual: Float[Array, " m"],
     ) -> KKTTerms:
-        """Eliminate ds = D (dλ + λ − gradient), where D is the inverse of the slacks' Σ.
-
-        D is zero for an equality. Its cap keeps it finite for a constraint without limits.
-        """
+        """Eliminate ds = D (dλ + λ − gradient)."""
         n = point.x.size
-        dual_diagonal = 1 / jnp.maximum(sigma[n:], epsilon(sigma) ** 2)
-        dual_diagonal = jnp.where(self.fixed[n:], 0, dual_diagonal)
+        diagonal = self._slack_diagonal(sigma, n)
         top = -(point.gradient + gradient[:n] + multipliers @ point.jacobian)
-        bottom = dual_diagonal * (multipliers - gradient[n:]) - residual
+        bottom = diagonal * (multipliers - gradient[n:]) - residual
         every_row = jnp.ones(bottom.shape, bool)
-        return KKTTerms(weight, sigma[:n], dual_diagonal, self.fixed[:n], every_row, top, bottom)
+        return KKTTerms(weight, sigma[:n], diagonal, self.fixed[:n], every_row, top, bottom)
+
+    def _slack_diagonal(self, sigma: Float[Array, " n+m"], n: int) -> Float[Array, " m"]:
+        """D, the inverse of the slacks' Σ: zero for an equality, and finite without limits."""
+        return jnp.where(self.fixed[n:], 0, 1 / jnp.maximum(sigma[n:], epsilon(sigma) ** 2))

@@ -31,6 +31,7 @@ _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 8
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.02, 8  # so many infeasible steps this short start a restoration
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
+_LARGE_MULTIPLIER = 1e3  # beyond this, a restoration must show that there is a feasible point
 _MOST_RETRIES = 5
 _START_BACKTRACK = 8  # a new start that is not finite is tried again this many times nearer
 _RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start
@@ -51,7 +52,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     violation, feasible = state.violation(problem, point), assessment.feasible
 
     # A-3: decrease μ by (7) if the barrier problem is solved, or the step was tiny (Section 3.9).
-    barrier, least_mu = state.barrier(problem), _least_mu(problem, state)
+    barrier, least_mu = state.barrier(problem), _least_mu(problem, state, feasible)
     error = barrier.optimality_error(state.scaled_point, state.iterate)
     solved = error <= _BARRIER_TOLERANCE * state.mu
     decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
@@ -60,20 +61,32 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 
     # Near the solution, try to finish on the active set.
     is_near = assessment.stationary | (decreases_mu & (state.mu <= _FINISH_MU))
-    finish, to_finish = _plan_finish(problem, state, outcome, assessment, stepped & is_near)
+    starts_finish = stepped & is_near & ~state.monitor.unbounded
+    finish, to_finish = _plan_finish(problem, state, outcome, assessment, starts_finish)
 
-    # The search fails below α_min (A-5.10), at a tiny step with the least μ, or by short steps.
+    # The search fails below α_min (A-5.10), by short steps, or if the least μ is not enough.
     is_short = (state.length < _SHORT_STEP) & ~feasible
     keeps_count = searching & (~stepped | is_short)
     short_steps = jnp.where(keeps_count, state.short_steps + jnp.int32(stepped), 0)
-    no_step = outcome.verdict.exhausted | (outcome.is_tiny & ~decreases_mu)
-    search_failed = (no_step | (short_steps >= _MOST_SHORT_STEPS)) & (searching & ~to_finish)
+    is_done = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
+    no_step = outcome.verdict.exhausted | (is_done & ~decreases_mu)
+    # The regularised problem always has a solution, so infeasibility shows only as a growing λ.
+    is_large = (
+        jnp.abs(state.iterate.multipliers) > _LARGE_MULTIPLIER * state.multiplier_scale
+    ).any()
+    is_late = state.mu < _MU_FACTOR * _FINISH_MU
+    seems_infeasible = is_large & is_late & ~feasible & ~monitor.ever_feasible
+    search_failed = no_step | (short_steps >= _MOST_SHORT_STEPS) | seems_infeasible
+    search_failed &= searching & ~to_finish
+    target = jnp.where(seems_infeasible, 0, _RESTORED * violation)
 
     # A-9: restoration follows a failed search, and a restart follows a failed restoration.
     # At a feasible point there is nothing to restore, so the method is initialised again there.
     restored = restoring & ((violation <= state.restored_violation) | feasible)
     restoration_failed = restoring & ~restored & state.restoration.has_failed
-    restart = restoration_failed & (state.restarts < MOST_RESTARTS)
+    restart = (restoration_failed | (search_failed & state.monitor.unbounded)) & (
+        state.restarts < MOST_RESTARTS
+    )
     bad_start = initialising & ~outcome.moved
     retry = (search_failed & feasible) | bad_start
 
@@ -122,17 +135,22 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         short_steps=short_steps,
         earlier_sigma=jnp.where(is_new_barrier, state.iterate.sigma, state.earlier_sigma),
         finish=finish,
-        restored_violation=jnp.where(restoring, state.restored_violation, _RESTORED * violation),
+        restored_violation=jnp.where(restoring, state.restored_violation, target),
         restarts=state.restarts + jnp.int32(restart),
         retries=retries,
         saddle_objective=jnp.where(escape, point.objective, state.saddle_objective),
     )
 
 
-def _least_mu(problem: Program, state: State) -> Float[Array, ""]:
-    """The floor in (7), low enough for the iterate itself to pass the stopping test."""
-    tol = jnp.maximum(problem.tolerance, epsilon(state.mu))
-    return tol / _TOL_PER_LEAST_MU * jnp.minimum(state.scaling.objective, 1)
+def _least_mu(problem: Program, state: State, feasible: Bool[Array, ""]) -> Float[Array, ""]:
+    """The floor in (7), low enough for the iterate itself to pass the stopping test.
+
+    Large multipliers need a lower one, since they leave a violation of δλ.
+    """
+    eps = epsilon(state.mu)
+    least = jnp.maximum(problem.tolerance, eps) / _TOL_PER_LEAST_MU
+    least *= jnp.minimum(state.scaling.objective, 1)
+    return jnp.where(feasible, jnp.minimum(least, state.mu), eps**0.5 * least)
 
 
 def _plan_finish(

@@ -20,6 +20,7 @@ from jaxfilter._solvers.filter_interior_point.state import (
     State,
 )
 
+_A, _B = 1.0, 1.0
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
 
 
@@ -35,7 +36,7 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     column_sizes = jnp.abs(point.jacobian).max(0, initial=0)
     earlier_sizes = jnp.where(outcome.phase == RESTORE, state.column_sizes, 0)
     state = state._replace(
-        residual=jnp.where(correcting, corrected, iterate.residual(point)),
+        residual=jnp.where(correcting, corrected, barrier.residual(point, iterate)),
         column_sizes=jnp.maximum(column_sizes, earlier_sizes),
     )
 
@@ -48,12 +49,11 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
         lambda: _direction(problem, state, rejected),
     )
     dx, d_multipliers = direction.primal[:n], direction.multipliers
-    direction = direction.unless_inconsistent(point, iterate, state.residual)
 
     # from a new iterate, begin the line search at α_max.
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
     current = jnp.stack([theta, barrier.objective(point, iterate)])
-    slope = point.gradient @ dx + barrier.gradient(iterate) @ direction.primal
+    slope = barrier.slope(point, iterate, direction)
     search = select(outcome.moved, state.search.begin(current, slope, max_length), state.search)
 
     # The rest of A-1: at a new start the system was (36), and θ there sets θ_min and θ_max.
@@ -84,25 +84,32 @@ def _direction(
     hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
     # Unequal weights break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
-    damping = state.restoration.damping * state.column_sizes * unequal
+    damping = (
+        state.restoration.damping
+        * jnp.maximum(
+            _A * state.column_sizes, _B * state.violation(problem, state.point) / state.x_scale
+        )
+        * unequal
+    )
 
-    newton = barrier.newton_system(point, state.iterate, state.residual, weight)
+    terms = barrier.newton_system(point, state.iterate, state.residual, weight)
     others = {
         RESUME: barrier.multiplier_estimate_system(point, state.iterate),
-        FINISH: finish.active.newton_system(limits, point, finish.multipliers, hessian, weight),
+        FINISH: finish.active.newton_system(
+            barrier, limits, point, finish.multipliers, hessian, weight
+        ),
         RESTORE: restoration_system(limits, point, damping),
     }
-    terms = newton
     for phase, other in others.items():
         terms = select(state.phase == phase, other, terms)
-    system = hessian.kkt_system(point.jacobian, terms)
+    system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
     # Only a new search corrects the inertia. After a rejection the matrix, and so δw, is the same.
     weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
     shift = inertia_correction(system, weights, state.last_shift, is_new)
     shift = jnp.where(rejected, state.shift, shift)
     dx, d_multipliers = system.shifted(shift * weights).solve()
-    return shift, barrier.direction(point, newton, state.residual, dx, d_multipliers)
+    return shift, barrier.direction(point, state.iterate, state.residual, dx, d_multipliers)
 
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:

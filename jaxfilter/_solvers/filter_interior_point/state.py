@@ -72,6 +72,7 @@ class State(NamedTuple):
     # The barrier method, in scaled units.
     scaling: Scaling
     mu: Float[Array, ""]  # the barrier parameter
+    multiplier_scale: Float[Array, " m"]  # ν, the size that the start suggests for λ
     iterate: Iterate
     direction: Direction
     length: Float[Array, ""]  # α, or α_soc for a second-order correction
@@ -106,6 +107,7 @@ class State(NamedTuple):
             hessian=problem.zero_hessian(),
             scaling=Scaling.none(problem),
             mu=mu,
+            multiplier_scale=point.values + 1,
             iterate=Iterate(rows, point.values, ones, ones),
             direction=Direction(rows, point.values),
             length=zero,
@@ -150,7 +152,7 @@ class State(NamedTuple):
         is_inequality = (jnp.arange(lower.size) >= self.next_x.size) & (lower < upper)
         room = _RELAXATION * problem.tolerance * jnp.minimum(self.scaling.rows, 1)
         room = jnp.where(is_inequality, room, 0)
-        return Barrier(Box(lower - room, upper + room), self.mu)
+        return Barrier(Box(lower - room, upper + room), self.mu, self.multiplier_scale)
 
     def violation(self, problem: Program, point: Point) -> Float[Array, ""]:
         """The scaled 2-norm that restoration reduces. Unlike θ, it ignores the slacks."""

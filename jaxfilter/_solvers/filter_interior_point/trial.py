@@ -43,7 +43,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & trial.is_finite)
     was_corrected = state.search.corrections > 0
-    residual = iterate.residual(state.scaling.of(trial))
+    residual = state.barrier(problem).residual(state.scaling.of(trial), iterate)
     outcome = Outcome(
         state.phase, moved, trial, trial.is_finite, pair, verdict, is_tiny, was_corrected, residual
     )
@@ -65,7 +65,7 @@ def _judge_search(
 ) -> tuple[BarrierSearch, Float[Array, "2"], Verdict, Bool[Array, ""]]:
     """The updated search, (θ, φ) at the trial, the verdict, and whether the step was tiny."""
     old, new = state.scaled_point, state.scaling.of(trial)
-    theta = jnp.abs(iterate.residual(new)).sum()
+    theta = jnp.abs(state.barrier(problem).residual(new, iterate)).sum()
     pair = jnp.stack([theta, state.barrier(problem).objective(new, iterate)])
 
     # The rounding errors of θ and φ include the effect of rounding x.
@@ -121,9 +121,11 @@ def _initialise(problem: Program, state: State) -> State:
     suitable = Scaling.at(problem, state.point, state.hessian)
     # A later start may only make the scaling milder.
     scaling = select(state.is_first, suitable, state.scaling.relaxed(suitable, 1)[0])
-    state = state._replace(scaling=scaling)
+    point, x_scale = scaling.of(state.point), state.x_scale
+    ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(jnp.abs(point.jacobian) @ x_scale)
+    state = state._replace(scaling=scaling, multiplier_scale=jnp.maximum(ratios, 1))
     barrier = state.barrier(problem)
-    iterate = barrier.start(state.scaled_point, central=~state.is_first)
+    iterate = barrier.start(point, central=~state.is_first)
     if state.warm is not None:
         # The multipliers give the duals z, from which the estimate (36) then recovers λ.
         signed = state.warm.multipliers * scaling.objective / scaling.rows

@@ -150,10 +150,12 @@ class FilterSQP(TwoFormSolver):
         state, outcome = self._try_step(problem, state)
 
         # A collapsed trust region ends the solve only at a feasible point, and elsewhere starts a
-        # restoration. A failed restoration ends it once no restart is left.
+        # restoration. A failed restoration or a cusp ends it once no restart is left.
         restoration, collapsed = state.restoration, state.rejections >= _MAX_REJECTIONS
         failed = (collapsed & state.monitor.feasible) | restoration.has_failed
-        restart = restoration.has_failed & (state.restarts < MOST_RESTARTS)
+        restart = (restoration.has_failed | (failed & state.monitor.unbounded)) & (
+            state.restarts < MOST_RESTARTS
+        )
         failure = first_status(
             (restart | ~failed, RUNNING),
             (~outcome.trial.is_finite & ~restoration.at_minimum, Status.NONFINITE),
@@ -224,9 +226,9 @@ class FilterSQP(TwoFormSolver):
         reset = starting | restoring | rescaled | state.monitor.at_saddle
         memory = select(reset, Memory.filled(self.memory, pair), state.memory.push(pair))
 
-        # Steps at the rounding level of x make no progress, even if they are accepted.
+        # Steps at the rounding level of x, or into a cusp, make no progress even if accepted.
         rounding = _NEGLIGIBLE_STEP * epsilon(step_norm) * jnp.abs(trial.x)
-        negligible = (jnp.abs(step.d) <= rounding).all() & ~starting
+        negligible = ((jnp.abs(step.d) <= rounding).all() | state.monitor.unbounded) & ~starting
         rejections = state.rejections + jnp.where(negligible, _NEGLIGIBLE_STEP_REJECTIONS, 1)
         infeasible_steps = state.infeasible_steps + jnp.int32(accepted & ~restoring)
 
