@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxfilter._engine.per_device import on_each_device
+from jaxfilter._problem.array_likes import readings
 
 _MOST_PROGRAMS = 256
 _programs: dict[tuple, Callable[[PyTree], PyTree]] = {}  # the most recently used last
@@ -38,6 +39,25 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     Functions among the arguments are held weakly, so that a program, and all that its function
     closed over, dies with that function.
     """
+    each = [_prepared(fn, reading) for reading in readings(arguments)]
+    *earlier, last = sorted(each, key=lambda prepared: prepared[0] not in _programs)
+    errors = []
+    for prepared in earlier:
+        try:
+            return _run(*prepared)
+        except (TypeError, ValueError, LookupError, AttributeError, NotImplementedError) as error:
+            _programs.pop(prepared[0], None)
+            errors.append(f"{type(error).__name__}: {error}".partition("\n")[0])
+    try:
+        return _run(*last)
+    except Exception as error:
+        for text in dict.fromkeys(errors):
+            error.add_note(f"With the array-likes in `args` read another way: {text}")
+        raise
+
+
+def _prepared(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Callable, PyTree]:
+    """The key of the program, which is empty if it cannot be kept; its function; its arrays."""
     arrays, static = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
 
@@ -56,6 +76,11 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         hash(key)
     except TypeError:  # an argument that cannot be hashed may have been changed
         key = ()
+    return key, call, arrays
+
+
+def _run(key: tuple, call: Callable, arrays: PyTree) -> PyTree:
+    if not key:
         return jax.jit(call)(arrays)
     program = _programs[key] = _programs.pop(key) if key in _programs else jax.jit(call)
     if len(_programs) > _MOST_PROGRAMS:

@@ -84,7 +84,8 @@ def _diagnosis(error: Exception) -> str | None:
         return (
             "needs the value of a traced array. Use jax.numpy in place of NumPy or math, and "
             "jnp.where in place of a Python `if`. The unknowns are traced, and so are the arrays "
-            "and floats in `args`."
+            "and floats in `args`. Pass pandas or xarray data through `args`, or convert them with "
+            "`jnp.asarray`."
         )
     return None
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._arrays import joined
+from jaxfilter._problem.array_likes import as_array
 
 _NUMBERS = (int, float, complex, np.number)
 
@@ -20,8 +21,10 @@ def as_float_arrays(tree: PyTree, name: str, remedy: str) -> PyTree:
     """Turn numbers, lists of numbers and integer arrays into floats. Modules are left alone."""
 
     def convert(path: Any, leaf: Any) -> Any:
+        place = name + jax.tree_util.keystr(path)
         if isinstance(leaf, eqx.Module):
-            return leaf
+            return jax.tree.map(lambda v: as_array(v, place) if eqx.is_array(v) else v, leaf)
+        leaf = as_array(leaf, place)
         if _shape_of_numbers(leaf) is not None:
             leaf = np.asarray(leaf) * 1.0 if isinstance(leaf, list) else leaf * 1.0
             return leaf if eqx.is_array(leaf) else np.asarray(leaf)
@@ -30,7 +33,6 @@ def as_float_arrays(tree: PyTree, name: str, remedy: str) -> PyTree:
         if eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
             return leaf.astype(float)
         kind = f"an array of {leaf.dtype}" if eqx.is_array(leaf) else f"a {type(leaf).__name__}"
-        place = name + jax.tree_util.keystr(path)
         raise TypeError(f"`{place}` is {kind}, where numbers are needed. {remedy}")
 
     def is_leaf(node: Any) -> bool:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfilter._problem.array_likes import as_array, is_array_like
+
 
 class Limited(NamedTuple):
     """What the limits apply to, in the words of the errors, and how they may be written."""
@@ -60,11 +62,13 @@ class Limited(NamedTuple):
 
 
 def is_leaf_limit(limit: Any) -> bool:
-    return limit is None or isinstance(limit, numbers.Number) or eqx.is_array(limit)
+    is_array = eqx.is_array(limit) or is_array_like(limit)
+    return limit is None or isinstance(limit, numbers.Number) or is_array
 
 
 def as_limit(limit: Any, absent: float, name: str) -> Any:
     """A number, an array or a nest of lists as a float array, with `absent` for each `None`."""
+    limit = jax.tree.map(lambda leaf: as_array(leaf, name), limit)
     filled = jax.tree.map(lambda v: absent if v is None else v, limit, is_leaf=lambda v: v is None)
     try:
         array = jnp.asarray(filled) if is_traced(filled) else np.asarray(filled)

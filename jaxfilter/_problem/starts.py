@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfilter._checks import check_count
 from jaxfilter._problem.arguments import Unknowns
+from jaxfilter._problem.array_likes import as_array
 from jaxfilter._problem.bounds import Box, as_bounds, parse_bounds
 from jaxfilter._problem.layout import as_float_arrays
 
@@ -55,6 +56,7 @@ def _point_like(bounds: Any) -> PyTree:
     """The structure, shapes and dtypes of the unknowns, as the two sides imply them together."""
 
     def as_arrays(side: PyTree) -> PyTree:
+        side = jax.tree.map(lambda leaf: as_array(leaf, "bounds"), side)
         side = jax.tree.map(lambda v: 0 if v is None else v, side, is_leaf=lambda v: v is None)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, side, is_leaf=_is_row)
 

@@ -1,0 +1,87 @@
+"""Objects with `__array__`, such as those of pandas and xarray, and NumPy's masked arrays."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+def is_array_like(leaf: Any) -> bool:
+    """Whether NumPy can make an array of the leaf, though JAX does not take it as it is."""
+    is_foreign = hasattr(type(leaf), "__array__") and not eqx.is_array(leaf)
+    return is_foreign or np.ma.isMaskedArray(leaf)
+
+
+def as_array(leaf: Any, name: str) -> Any:
+    """An array-like as a NumPy array, without its labels. Any other leaf is returned as it is."""
+    if not is_array_like(leaf):
+        return leaf
+    if np.ma.is_masked(leaf):
+        raise ValueError(
+            f"`{name}` has masked entries, and JAX has no masked arrays. Leave them out with "
+            "`.compressed()`, or give them a value with `.filled(value)`. To ignore missing data, "
+            "also pass the mask, and return `jnp.where(mask, 0, residual)`."
+        )
+    try:
+        return np.asarray(leaf)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` is a {type(leaf).__name__} that holds traced values. Convert the data with "
+            "`jnp.asarray` before they meet the unknowns, or pass them through `args`."
+        ) from error
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}`, a {type(leaf).__name__}, gives no array: {error}") from error
+
+
+def readings(arguments: PyTree) -> list[PyTree]:
+    """The ways to pass the array-likes in `arguments` to a function, in the order to try them.
+
+    An array has no labels, and its `std` is not that of pandas. So a function that can be traced
+    with the objects themselves gets them. Failing that it gets arrays: first for all but the
+    tables, then with each table as a dict of columns, and at last for everything.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if not any(map(is_array_like, leaves)):
+        return [arguments]
+    unmasked = [as_array(v, "args") if np.ma.isMaskedArray(v) else v for v in leaves]
+    each = [unmasked, [v if _is_table(v) else _numbers(v) for v in unmasked]]
+    if any(map(_is_table, leaves)):
+        each.append([_columns(v) if _is_table(v) else _numbers(v) for v in unmasked])
+        each.append([_numbers(v) for v in unmasked])
+    return [structure.unflatten(reading) for reading in each]
+
+
+def _is_table(leaf: Any) -> bool:
+    return is_array_like(leaf) and (hasattr(leaf, "columns") or hasattr(leaf, "data_vars"))
+
+
+def _columns(table: Any) -> Any:
+    names = list(table.columns if hasattr(table, "columns") else table.variables)
+    if not all(isinstance(name, str) for name in names):
+        return table  # `table[0]` could mean a row
+    return _Columns({name: _numbers(table[name]) for name in names})
+
+
+class _Columns(eqx.Module):
+    """A table whose columns are arrays. As in pandas, each is both an item and an attribute."""
+
+    _arrays: dict[str, Any]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._arrays[name]
+
+    def __getattr__(self, name: str) -> Any:
+        # `table.T` is the transpose, even beside a column of temperatures.
+        if name not in vars(self).get("_arrays", ()) or hasattr(np.ndarray, name):
+            raise AttributeError(f"The table has no column {name!r}.")
+        return self[name]
+
+
+def _numbers(leaf: Any) -> Any:
+    """The leaf as an array, if it is an array-like of numbers or booleans."""
+    if not is_array_like(leaf) or hasattr(leaf, "data_vars"):
+        return leaf
+    array = as_array(leaf, "args")
+    return array if array.dtype.kind in "biufc" else leaf
