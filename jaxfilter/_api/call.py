@@ -1,9 +1,11 @@
 """The way from a call to its `Solution`: check it, pose the problem, run, and translate back."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.compiled import call_compiled
@@ -16,7 +18,10 @@ from jaxfilter._engine.protocol import Method
 from jaxfilter._precision import users_precision
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.function import Function
-from jaxfilter._result import Result
+from jaxfilter._problem.program import Program
+from jaxfilter._problem.regular_points import regular_start, singular_entry
+from jaxfilter._problem.singularities import may_be_singular
+from jaxfilter._result import Result, Status
 
 
 class Posed(eqx.Module):
@@ -34,6 +39,15 @@ class Posed(eqx.Module):
     def solution(self, result: Result) -> Solution:
         """The result in the user's terms, with its derivatives."""
 
+    def finished(self, result: Result) -> Solution:
+        """The `solution`, which also knows of a derivative whose NaN blocked the solve."""
+        solution = self.solution(result)
+        if not _may_be_singular(self.problem):
+            return solution
+        blocked = result.status == Status.NONFINITE.value
+        entry = in_blocks(singular_entry, *constant((self.problem, result.x)), blocked)
+        return dataclasses.replace(solution, _singular_entry=entry)
+
 
 class Call(NamedTuple):
     """The arguments of an entry point, checked as far as they can be without tracing."""
@@ -45,7 +59,12 @@ class Call(NamedTuple):
 
     def pose(self) -> Posed:
         with users_precision():
-            return self.kind.of(Unknowns.of(self.x0), self.options, *self.parts)
+            posed = self.kind.of(Unknowns.of(self.x0), self.options, *self.parts)
+        # The solvers of equations leave such a start by themselves.
+        if not isinstance(posed.problem, Program) or not _may_be_singular(posed.problem):
+            return posed
+        start = in_blocks(regular_start, *constant((posed.problem, posed.start)))
+        return dataclasses.replace(posed, start=jnp.where(start == posed.start, posed.start, start))
 
     def solve(self) -> Solution:
         return call_compiled(_solve, self)._with_static_parts(self.x0)
@@ -58,7 +77,11 @@ def aux_at(function: Function, x: Float[Array, " n"]) -> PyTree:
     return in_blocks(lambda function, x: function.with_aux(x)[1], constant(function), x)
 
 
+def _may_be_singular(problem: Any) -> bool:
+    return any(may_be_singular(function.jaxpr) for function in problem.functions)
+
+
 def _solve(call: Call) -> Solution:
     posed = call.pose()
-    solution = posed.solution(run(*constant((posed.solver, posed.problem, posed.start))))
+    solution = posed.finished(run(*constant((posed.solver, posed.problem, posed.start))))
     return solution._raising_on_failure() if call.options.throw else solution

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfilter._api.history import History, is_concrete
 from jaxfilter._api.messages import OUTCOMES, outcome_of
+from jaxfilter._api.singular_message import singular_derivative
 from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Stats, Status
 
@@ -41,6 +42,7 @@ class Solution(eqx.Module):
     multipliers: PyTree
     aux: PyTree
     history: History | None = None
+    _singular_entry: Int[Array, "*batch 2"] | None = eqx.field(default=None, repr=False)
 
     @classmethod
     def _of(
@@ -66,11 +68,11 @@ class Solution(eqx.Module):
             raise TypeError("`message` cannot be read under jit or vmap. Use `status` there.")
         outcome = outcome_of(self)
         if outcome.ndim == 0:
-            return OUTCOMES[int(outcome)][1]
+            return OUTCOMES[int(outcome)][1] + singular_derivative(self)
         return "\n".join(
             f"{count} of {self.status.size} {OUTCOMES[code][0].name}: {OUTCOMES[code][1]}"
             for code, count in _tally(outcome)
-        )
+        ) + singular_derivative(self)
 
     def __repr__(self) -> str:
         is_known = eqx.is_array(self.status) and is_concrete(self)

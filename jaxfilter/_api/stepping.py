@@ -148,7 +148,7 @@ def _advance(posed: Posed, position: Position) -> Position:
 def _solution(posed: Posed, position: Position) -> Solution:
     result = constant(position.result)
     status = jnp.where(result.running, Status.MAX_STEPS.value, result.status)
-    return posed.solution(result._replace(status=status))
+    return posed.finished(result._replace(status=status))
 
 
 def _at_iterate(posed: Posed, position: Position) -> Solution:

@@ -18,6 +18,7 @@ from jaxfilter._derivatives.failures import nan_if_used, replace_failed
 from jaxfilter._engine.blocks import in_blocks, safely_mapped
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._precision import full_precision
+from jaxfilter._problem.function import differentiable_in_data
 
 
 class Conditions(NamedTuple):
@@ -58,6 +59,7 @@ def _tangents(
     conditions: Conditions, problem: Any, z: Array, success: Array, d_problem: Any, d_x0: Any
 ) -> PyTree:
     """The tangents of z and the outputs. `d_problem` has `None` for what is not perturbed."""
+    problem, d_problem = differentiable_in_data(problem, d_problem)
     moving = jax.tree.map(lambda d: d is not None, d_problem, is_leaf=lambda d: d is None)
     seeds = jax.tree.leaves((d_problem, d_x0))
     data = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))

@@ -29,6 +29,10 @@ class Equations(eqx.Module):
     is_fit: ClassVar[bool] = False
 
     @property
+    def functions(self) -> tuple[Function, ...]:
+        return (self.residual,)
+
+    @property
     def is_square_system(self) -> bool:
         return not self.is_fit and self.residual.size == self.unknowns.size
 

@@ -1,5 +1,6 @@
 """The user's function, traced once into a map between vectors with all its data explicit."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter._jaxprs import can_trace
 from jaxfilter._problem.layout import Layout
+from jaxfilter._problem.singularities import without_false_nans
 
 # With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
 _ALWAYS_DIFFERENTIATED = 12
@@ -26,6 +28,7 @@ class Function(eqx.Module):
 
     data: list[Array]
     jaxpr: Any = eqx.field(static=True)
+    guarded: Any = eqx.field(static=True)  # the same values, with fewer NaNs in its derivatives
     layout: Layout = eqx.field(static=True)
     aux_structure: Any = eqx.field(static=True)
     forward_in_x: bool = eqx.field(static=True)
@@ -56,7 +59,8 @@ class Function(eqx.Module):
 
         in_data = _has_forward_mode(run, x, floats)
         in_x = in_data or _has_forward_mode(lambda x: run(x, floats)[0], x)
-        return cls(data, jaxpr, layouts[0], jax.tree.structure(aux), in_x, in_data)
+        guarded = without_false_nans(jaxpr, [False] * len(data) + [True])
+        return cls(data, jaxpr, guarded, layouts[0], jax.tree.structure(aux), in_x, in_data)
 
     @property
     def size(self) -> int:
@@ -66,7 +70,7 @@ class Function(eqx.Module):
         return self.with_aux(x)[0]
 
     def with_aux(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], PyTree]:
-        value, *aux = map(jnp.asarray, jaxpr_as_fun(self.jaxpr)(*self.data, x))
+        value, *aux = map(jnp.asarray, jaxpr_as_fun(self.guarded)(*self.data, x))
         return value, jax.tree.unflatten(self.aux_structure, aux)
 
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
@@ -88,6 +92,22 @@ class Function(eqx.Module):
             return self.jacobian(x)
         shape = (self.size, x.size)
         return lax.cond(needed, lambda: self.jacobian(x), lambda: jnp.zeros(shape, x.dtype))
+
+
+def differentiable_in_data(problem: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
+    """A problem and its tangent, with each function guarded for the data that have a tangent."""
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, Function)
+
+    nodes, structure = jax.tree.flatten(problem, is_function)
+    tangents = structure.flatten_up_to(tangent)
+    for place, (node, d_node) in enumerate(zip(nodes, tangents, strict=True)):
+        if is_function(node) and any(varied := [d is not None for d in d_node.data]):
+            guarded = without_false_nans(node.jaxpr, [*varied, True])
+            nodes[place] = dataclasses.replace(node, guarded=guarded)
+            tangents[place] = dataclasses.replace(d_node, guarded=guarded)
+    return structure.unflatten(nodes), structure.unflatten(tangents)
 
 
 def _check_collectives(traced: Any) -> None:

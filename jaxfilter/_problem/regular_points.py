@@ -1,0 +1,78 @@
+"""Points where a function is finite and its derivative is not: leaving one, and explaining one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter._arrays import all_finite, epsilon, irregular, joined
+from jaxfilter._jaxprs import can_trace
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.function import Function
+from jaxfilter._problem.program import Program
+
+_DIRECTIONS = 8  # that are tried from a singular start, in opposite pairs
+
+
+def regular_start(problem: Program, x0: Float[Array, " n"]) -> Float[Array, " n"]:
+    """x0; or, if only its derivatives are not finite, a point close by where they are."""
+    box, start = problem.bounds, problem.bounds.project(x0)
+    # This far from the tip of a cone, neither rounding nor its curvature hides the slope.
+    step = epsilon(x0) ** (1 / 3) * jnp.where(start == 0, 1, jnp.abs(start)) * irregular(x0)
+    bits = jnp.asarray(np.arange(x0.size) % _DIRECTIONS, jnp.int32)
+
+    def candidate(number: Array) -> Array:
+        pair, side = jnp.divmod(number - 1, 2)
+        is_negative = (lax.population_count(pair & bits) + side) % 2 == 1  # Walsh's patterns
+        return jnp.where(
+            number == 0, start, box.project(start + jnp.where(is_negative, -step, step))
+        )
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number = state[0] + 1
+        values, slopes = _pulled_back(problem.functions, problem.off_bounds(candidate(number)))
+        is_regular = all_finite(values, jnp.where(box.is_fixed, 0, slopes))
+        return number, is_regular | ((number == 0) & ~all_finite(values))
+
+    number, found = lax.while_loop(
+        lambda state: ~state[1] & (state[0] < _DIRECTIONS),
+        attempt,
+        (jnp.int32(-1), jnp.array(False)),
+    )
+    return jnp.where(found & (number > 0), candidate(number), x0)
+
+
+def singular_entry(
+    problem: Equations | Program, x: Float[Array, " n"], wanted: Bool[Array, ""]
+) -> Int[Array, " 2"]:
+    """A finite value and an unknown whose derivatives are not finite; −1 where there is none."""
+    functions, x, nowhere = problem.functions, problem.off_bounds(x), jnp.full(2, -1, jnp.int32)
+
+    def last(mask: Array) -> Array:
+        return jnp.where(mask, jnp.arange(mask.size, dtype=jnp.int32), -1).max()
+
+    def search() -> Array:
+        values, of_unknowns = _pulled_back(functions, x)
+        of_values = joined([f.slopes(x, irregular(x)[:, None])[:, 0] for f in functions])
+        return jnp.stack(
+            [
+                last(jnp.isfinite(values) & ~jnp.isfinite(of_values)),
+                last(~jnp.isfinite(of_unknowns)),
+            ]
+        )
+
+    return lax.cond(wanted, search, lambda: nowhere)
+
+
+def _pulled_back(functions: tuple[Function, ...], x: Array) -> tuple[Array, Array]:
+    """The values, and the gradient of their sum."""
+
+    def total(x: Array) -> tuple[Array, Any]:
+        values = joined([function(x) for function in functions])
+        return values.sum(), values
+
+    differentiate = jax.grad if can_trace(jax.grad(total, has_aux=True), x) else jax.jacfwd
+    return differentiate(total, has_aux=True)(x)[::-1]
