@@ -50,7 +50,7 @@ def readings(arguments: PyTree) -> list[PyTree]:
     if any(map(_is_table, leaves)):
         each.append([_columns(v) if _is_table(v) else _numbers(v) for v in unmasked])
         each.append([_numbers(v) for v in unmasked])
-    return [structure.unflatten(reading) for reading in each]
+    return [jax.tree.unflatten(structure, reading) for reading in each]
 
 
 def _is_table(leaf: Any) -> bool:

@@ -97,17 +97,17 @@ class Function(eqx.Module):
 def differentiable_in_data(problem: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
     """A problem and its tangent, with each function guarded for the data that have a tangent."""
 
-    def is_function(node: Any) -> bool:
-        return isinstance(node, Function)
+    def is_leaf(node: Any) -> bool:
+        return node is None or isinstance(node, Function)
 
-    nodes, structure = jax.tree.flatten(problem, is_function)
-    tangents = structure.flatten_up_to(tangent)
+    nodes, structure = jax.tree.flatten(problem, is_leaf)
+    tangents = jax.tree.leaves(tangent, is_leaf)
     for place, (node, d_node) in enumerate(zip(nodes, tangents, strict=True)):
-        if is_function(node) and any(varied := [d is not None for d in d_node.data]):
+        if isinstance(node, Function) and any(varied := [d is not None for d in d_node.data]):
             guarded = without_false_nans(node.jaxpr, [*varied, True])
             nodes[place] = dataclasses.replace(node, guarded=guarded)
             tangents[place] = dataclasses.replace(d_node, guarded=guarded)
-    return structure.unflatten(nodes), structure.unflatten(tangents)
+    return jax.tree.unflatten(structure, nodes), jax.tree.unflatten(structure, tangents)
 
 
 def _check_collectives(traced: Any) -> None:

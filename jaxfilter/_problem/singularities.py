@@ -115,7 +115,8 @@ def _guarded_equations(jaxpr: Any, varied: Sequence[bool]) -> dict[int, bool]:
 
     With each goes whether the outputs can be finite while it is at a singular point of its own.
     """
-    moving, unbounded = dependents(jaxpr, varied), set()
+    moving = dependents(jaxpr, varied)
+    unbounded: set = set()  # the variables that may be inf while the inputs are not
     for eqn in jaxpr.eqns:
         divides_by_data = not moving.issuperset(_denominators(eqn))
         is_source = eqn.primitive.name in _UNBOUNDED or divides_by_data
@@ -195,7 +196,8 @@ def _follow(eqn: JaxprEqn, operands: list[_Value], outputs: list[Array]) -> list
     name, moved = eqn.primitive.name, [value.elsewhere for value in operands]
     if name in ("max", "min") and not jnp.iscomplexobj(outputs[0]):
         first, second = (value.array == outputs[0] for value in operands)
-        return [jnp.where(first & second, (moved[0] + moved[1]) / 2, jnp.where(first, *moved))]
+        a, b = moved
+        return [jnp.where(first & second, (a + b) / 2, jnp.where(first, a, b))]
     if name in CUSTOM_CALLS:
         return [out.elsewhere for out in _run(eqn.params[CUSTOM_CALLS[name]], operands, False)]
     if name in ("mul", "div"):  # the other operand may be unknown, or outside its domain
