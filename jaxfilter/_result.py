@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     """The iterates or the objective ran off to infinity."""
     NONFINITE = 6
     """NaN or inf, at the start or all around the returned point, blocked the solve."""
+    ILL_CONDITIONED = 7
+    """Rounding hides the solution: the working precision cannot determine the unknowns."""
 
 
 RUNNING = -1  # The status of an unfinished solve; no `Solution` carries it.

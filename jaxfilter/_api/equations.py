@@ -10,16 +10,14 @@ from jaxfilter._api.compiled import as_tree, spread
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
-from jaxfilter._derivatives.equations import conditions_of
-from jaxfilter._derivatives.implicit import Conditions, with_derivatives
-from jaxfilter._derivatives.matrix_free_equations import matrix_free_conditions
+from jaxfilter._derivatives.equations import equations_conditions
+from jaxfilter._derivatives.implicit import with_derivatives
 from jaxfilter._engine.protocol import Method
+from jaxfilter._linalg.choice import Krylov, LinearAlgebra, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
 from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.size import can_be_dense, is_moderate, require_dense
 from jaxfilter._result import Result
-from jaxfilter._solvers.matrix_free.choice import MatrixFreeSolver
 
 
 def equations_call(
@@ -48,9 +46,7 @@ class _PosedEquations(Posed):
         box = None if limits is None else Box.of(limits, unknowns)
         problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
         solver = solver._specialised(problem, unknowns, args)
-        for member in solver._members:
-            if member._forms_jacobian:
-                require_dense(problem, type(member).__name__)
+        problem = problem.using(_algebra_for(solver, problem))
         return cls(options.watching(solver), problem, unknowns.start)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -59,22 +55,24 @@ class _PosedEquations(Posed):
     def solution(self, result: Result) -> Solution:
         residual = self.problem.residual
         found = result.x, result.value, aux_at(residual, result.x)
-        conditions, data = _derivative_rule(self.solver, self.problem)
         x, value, aux = with_derivatives(
-            conditions, data, self.start, result.x, found, result.success
+            equations_conditions(self.problem), self.problem, self.start, result.x, found, result.success
         )
         x, fun = self.problem.unknowns.unflatten(x), residual.layout.unflatten(value)
         return Solution._of(result, x, fun, aux)
 
 
-def _derivative_rule(solver: Method, problem: Equations) -> tuple[Conditions, PyTree]:
-    """The conditions and their data. They form a matrix if the solve may, or if that is cheap."""
-    free = [member for member in solver._members if isinstance(member, MatrixFreeSolver)]
-    given = [member.preconditioner for member in free if member.preconditioner is not None]
-    is_dense = any(member._forms_jacobian for member in solver._members)
-    is_dense |= not free and is_moderate(problem)
-    if not problem.is_fit:  # the dense rule for a root inverts against an m × m identity
-        is_dense &= can_be_dense(problem, columns=problem.residual.size)
-    if is_dense and not given:
-        return conditions_of(problem), problem
-    return matrix_free_conditions(problem), (problem, constant(given[0]) if given else None)
+def _algebra_for(solver: Method, problem: Equations) -> LinearAlgebra:
+    """Refuse a Jacobian that cannot fit in memory, and choose the form for the derivatives."""
+    size = problem.size
+    for member in solver._members:
+        if member._forms_jacobian:
+            require_memory(
+                size.dense_bytes,
+                f"{type(member).__name__} would form the {size.rows:,} × {size.unknowns:,} Jacobian",
+                "Use `solver=jf.TrustRegionFilter(matrix_free=True)`, or leave `solver` out.",
+            )
+    algebra = size.form_after([member._algebra for member in solver._members])
+    # The dense rule for a root inverts against an m × m identity.
+    fits = problem.is_fit or size._replace(unknowns=max(size.rows, size.unknowns)).can_be_dense
+    return constant(algebra) if fits or algebra.matrix_free else Krylov()

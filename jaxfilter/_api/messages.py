@@ -28,6 +28,10 @@ _MESSAGES = {
         "NaN or inf blocked the solve. Check the start and the data, and that the function and "
         "its derivative are finite there."
     ),
+    Status.ILL_CONDITIONED: (
+        "Rounding hides the solution, so the unknowns may be far from right. Centre and scale the "
+        "data, so that large terms do not cancel, or work in float64."
+    ),
 }
 
 _FLOAT32 = (

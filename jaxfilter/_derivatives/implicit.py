@@ -10,28 +10,27 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxfilter._arrays import all_finite, constant
 from jaxfilter._derivatives.failures import nan_if_used, replace_failed
 from jaxfilter._engine.blocks import in_blocks, safely_mapped
-from jaxfilter._linalg.linear_map import LinearMap
+from jaxfilter._linalg.choice import LinearAlgebra
+from jaxfilter._linalg.operators import ImplicitSystem
 from jaxfilter._precision import full_precision
 
 
 class Conditions(NamedTuple):
     """The equations that define a solution z, as functions of a problem's arrays."""
 
-    linearise: Callable[[Any, Array], tuple[PyTree, Bool[Array, ""]]]
-    """(problem, z) -> constants for `residual`, and whether z is an isolated, regular solution."""
-    residual: Callable[[Any, Array, PyTree], Float[Array, " n"]]
-    """(problem, z, constants) -> G. Unless there is an `inverse`, G_z must be the identity."""
-    outputs: Callable[[Any, Array], PyTree]
-    """(problem, z) -> whatever the user receives."""
-    has_forward_mode: bool
-    inverse: Callable[[Any, Array, PyTree], LinearMap] | None = None
-    """(problem, z, constants) -> G_z⁻¹, by matrix-free solves that give NaN if they fail."""
+    frame: Callable[[Any, Array], tuple[PyTree, ArrayLike]]
+    """(problem, z) -> what is held constant, such as the active set, and whether it is sound."""
+    system: Callable[[Any, Array, PyTree], ImplicitSystem]
+    """(problem, z, frame) -> G."""
+    outputs: Callable[[Any, Array, PyTree], PyTree]
+    """(problem, z, frame) -> whatever the user receives."""
+    algebra: LinearAlgebra
+    has_forward_mode: bool  # in the data
 
 
 def with_derivatives(
@@ -72,19 +71,25 @@ def _tangents(
         primals, tangents = zip((varied, d_problem), *pairs, strict=True)
         return jax.jvp(of_varied, primals, tangents)[1]
 
+    def linearise(problem: Any, z: Array) -> tuple[PyTree, Bool[Array, ""]]:
+        frame, is_sound = conditions.frame(problem, z)
+        system = conditions.system(problem, z, frame)
+        solver, is_regular = conditions.algebra.linear_solver.of(system, z)
+        return (frame, solver), is_regular & is_sound
+
     def d_residual(problem: Any, z: Array, constants: PyTree, d_problem: Any) -> Array:
-        return push(lambda varied: conditions.residual(varied, z, constants), problem, d_problem)
+        return push(lambda p: conditions.system(p, z, constants[0]).equations(z), problem, d_problem)
 
     def d_solution(problem: Any, z: Array, constants: PyTree, d_problem: Any) -> PyTree:
+        frame, solver = constants
         rhs = -d_residual(problem, z, constants, d_problem)
-        dz = _solve(conditions, problem, z, constants, rhs)
-        return dz, push(conditions.outputs, problem, d_problem, (z, dz))
+        dz = solver.solve(conditions.system(problem, z, frame), z, rhs)
+        return dz, push(lambda p, z: conditions.outputs(p, z, frame), problem, d_problem, (z, dz))
 
+    # Without a matrix, one job's vectors already fill the cache.
+    mapped = safely_mapped if conditions.algebra.matrix_free else in_blocks
     here, z_here = constant((problem, z))
-    if conditions.inverse is None:
-        constants, regular = in_blocks(conditions.linearise, here, z_here)
-    else:  # one job's vectors already fill the cache
-        constants, regular = safely_mapped(conditions.linearise, here, z_here)
+    constants, regular = mapped(linearise, here, z_here)
     ok = success & regular
     if conditions.has_forward_mode:  # an infinite slope in the data leaves no derivative either
         ones = jax.tree.map(jnp.ones_like, d_problem)
@@ -101,21 +106,6 @@ def _tangents(
     return nan_if_used(
         ~ok, safely_mapped(d_solution, problem, z, constants, d_problem), seeds, data
     )
-
-
-def _solve(conditions: Conditions, problem: Any, z: Array, constants: PyTree, rhs: Array) -> Array:
-    """G_z⁻¹ rhs. Even where G_z is the identity, higher derivatives need its change."""
-
-    def residual(z: Array) -> Array:
-        return conditions.residual(problem, z, constants)
-
-    if conditions.inverse is None:
-        matrix = (jax.jacfwd if conditions.has_forward_mode else jax.jacrev)(residual)(z)
-        return lax.custom_linear_solve(lambda v: matrix @ v, rhs, lambda _, b: b, lambda _, b: b)
-    slope = LinearMap.jacobian(residual, z, conditions.has_forward_mode)
-    inverse = conditions.inverse(*constant((problem, z, constants)))
-    backward = None if inverse.transposed is None else lambda _, b: inverse.T @ b
-    return lax.custom_linear_solve(slope.apply, rhs, lambda _, b: inverse @ b, backward)
 
 
 def _reverse_only(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -1,17 +1,15 @@
 """The conditions that define a constrained minimum: KKT, on the active set."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxfilter._arrays import finite_or_zero, joined
+from jaxfilter._arrays import joined
 from jaxfilter._derivatives.implicit import Conditions
-from jaxfilter._linalg.dense.inertia import row_sizes
-from jaxfilter._linalg.dense.inverse import inverts, left_inverse
 from jaxfilter._linalg.dense.subspaces import independent_rows
+from jaxfilter._linalg.linear_map import LinearMap
+from jaxfilter._linalg.operators import ImplicitSystem
 from jaxfilter._problem.program import Program
 from jaxfilter._termination.minimum import near_limits
 
@@ -22,53 +20,23 @@ class _ActiveSet(NamedTuple):
     multipliers: Float[Array, " n+m"]  # those of the other rows keep these values
 
 
-def kkt_conditions(
-    problem: Program, outputs: Callable[[Program, Array, Array], PyTree]
-) -> Conditions:
-    """The solution z is x followed by the multipliers of the rows. `outputs` takes the two.
-
-    Only w = (x, λ) is solved for, since the multipliers of the bounds follow from it.
-    """
-    n = problem.unknowns.size
-    forward_in_x = all(function.forward_in_x for function in problem.functions)
-    differentiate = jax.jacfwd if forward_in_x else jax.jacrev
-
-    def without_bounds(z: Array) -> Array:
-        return joined([z[:n], z[2 * n :]])
-
-    def linearise(problem: Program, z: Array) -> tuple[PyTree, Bool[Array, ""]]:
-        active, w = _active_set(problem, z[:n], z[n:]), without_bounds(z)
-        slopes = differentiate(lambda w: _equations(problem, active, w))
-        matrix, coupling = slopes(w)
-        unit = 1 / jnp.sqrt(row_sizes(matrix))
-        inverse = left_inverse(matrix * jnp.outer(unit, unit)) * jnp.outer(unit, unit)
-
-        # At a degenerate minimum the matrix is nearly singular, and one more Newton step shows it.
-        w -= inverse @ _equations(problem, active, w)[0]
-        ahead, _ = slopes(joined([problem.bounds.project(w[:n]), w[n:]]))
-        is_simple = jnp.abs((inverse * (ahead - matrix).T).sum()) < 0.25
-        return (active, inverse, finite_or_zero(coupling)), inverts(inverse, matrix) & is_simple
-
-    def residual(problem: Program, z: Array, constants: PyTree) -> Array:
-        active, inverse, coupling = constants
-        equations, reactions = _equations(problem, active, without_bounds(z))
-        w = inverse @ equations
-        return joined([w[:n], z[n : 2 * n] - reactions + coupling @ w, w[n:]])
-
-    def received(problem: Program, z: Array) -> PyTree:
-        return outputs(problem, problem.off_bounds(z[:n]), z[n:])
-
+def kkt_conditions(problem: Program) -> Conditions:
+    """z is (x, λ). The outputs are x, the multipliers of all the rows, f and the aux."""
     forward = all(function.forward_in_data for function in problem.functions)
-    return Conditions(linearise, residual, received, forward)
+    return Conditions(_active_set, _system, _outputs, problem.algebra, forward)
 
 
-def _active_set(problem: Program, x: Array, multipliers: Array) -> _ActiveSet:
+def _active_set(problem: Program, z: Array) -> tuple[_ActiveSet, ArrayLike]:
     """Hold the equalities, then the rows that press hardest, leaving out any that are redundant.
 
     A limit with a zero multiplier is let go: at a kink, that gives the derivative of one side.
     """
-    n, point = x.size, problem.evaluate(x)
+    n = problem.unknowns.size
+    x, point = z[:n], problem.evaluate(z[:n])
     at_lower, at_upper = near_limits(problem, point)
+    reactions = -point.gradient - z[n:] @ point.jacobian
+    presses = jnp.where(reactions > 0, at_upper[:n], at_lower[:n])
+    multipliers = joined([jnp.where(presses, reactions, 0), z[n:]])
     force = jnp.abs(multipliers) * point.terms(jnp.ones_like(x))
     priority = jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
     held = priority > 0
@@ -76,23 +44,45 @@ def _active_set(problem: Program, x: Array, multipliers: Array) -> _ActiveSet:
         first = 0 if problem.has_bounds else n
         rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
-    return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers)
+    return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers), True
 
 
-def _equations(
-    problem: Program, active: _ActiveSet, w: Float[Array, " n+m"]
-) -> tuple[Float[Array, " n+m"], Float[Array, " n"]]:
-    """The KKT residuals at w = (x, λ), and the multipliers that the bounds then have."""
+def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
+    """Stationarity in the free unknowns, and the constraints that are held."""
     n = problem.unknowns.size
-    limit = jnp.where(active.at_upper, problem.limits.upper, problem.limits.lower)
-    limit = jnp.where(active.held, limit, 0)
-    # With held unknowns replaced by their limits, their huge slopes never enter the matrix.
-    x = problem.off_bounds(jnp.where(active.held[:n], limit[:n], w[:n]))
-    multipliers = jnp.where(active.held[n:], w[n:], active.multipliers[n:])
-    gradient = problem.lagrangian_gradient(x, multipliers)
-    equations = jnp.where(
-        active.held,
-        joined([w[:n], problem.values(x)]) - limit,
-        joined([gradient + active.multipliers[:n], w[n:] - active.multipliers[n:]]),
-    )
-    return equations, jnp.where(active.held[:n], -gradient, active.multipliers[:n])
+    is_constant = joined([active.held[:n], ~active.held[n:]])
+
+    def equations(z: Array, coarseness: ArrayLike = 1) -> Array:
+        x, multipliers = _pinned(problem, z, active)
+        x = problem.off_bounds(x)
+        stationarity = problem.lagrangian_gradient(x, multipliers) + active.multipliers[:n]
+        feasibility = problem.values(x) - _limits(problem, active)[n:]
+        return jnp.where(is_constant, 0, joined([stationarity, feasibility]))
+
+    preconditioner = None
+    if (given := problem.algebra.preconditioner) is not None:
+        symmetric = given.at(z, z).apply
+        preconditioner = LinearMap(symmetric, symmetric)
+    forward = all(function.forward_in_x for function in problem.functions)
+    return ImplicitSystem(equations, is_constant, True, forward, False, preconditioner)
+
+
+def _outputs(problem: Program, z: Array, active: _ActiveSet) -> PyTree:
+    n, (x, multipliers) = problem.unknowns.size, _pinned(problem, z, active)
+    x, of_bounds = problem.off_bounds(x), active.multipliers[:n]
+    if problem.has_bounds:
+        reactions = -problem.lagrangian_gradient(x, multipliers)
+        of_bounds = jnp.where(active.held[:n], reactions, of_bounds)
+    return x, joined([of_bounds, multipliers]), *problem.objective.with_aux(x)
+
+
+def _pinned(problem: Program, z: Array, active: _ActiveSet) -> tuple[Array, Array]:
+    """x and λ. Held unknowns are replaced by their limits, so their huge slopes never enter G_z."""
+    n = problem.unknowns.size
+    x = jnp.where(active.held[:n], _limits(problem, active)[:n], z[:n])
+    return x, jnp.where(active.held[n:], z[n:], active.multipliers[n:])
+
+
+def _limits(problem: Program, active: _ActiveSet) -> Float[Array, " n+m"]:
+    lower, upper = problem.limits
+    return jnp.where(active.held, jnp.where(active.at_upper, upper, lower), 0)

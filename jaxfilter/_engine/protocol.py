@@ -10,6 +10,7 @@ import jax
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._engine.reporting.report import Describe
+from jaxfilter._linalg.choice import LinearAlgebra
 from jaxfilter._result import Result
 
 
@@ -24,7 +25,16 @@ class Method(eqx.Module):
     """Whatever may be passed as `solver`. Its real fields are traced, the others static."""
 
     _default_max_steps: ClassVar[int] = 200
-    _forms_jacobian: ClassVar[bool] = False  # of a residual, as a dense matrix
+
+    @property
+    def _algebra(self) -> LinearAlgebra | None:
+        """The form of linear algebra that its steps use, if they need one."""
+        return None
+
+    @property
+    def _forms_jacobian(self) -> bool:
+        """Whether it holds a residual's Jacobian as a matrix."""
+        return "root" in self._handles and self._algebra is not None and not self._algebra.matrix_free
 
     @property
     @abc.abstractmethod

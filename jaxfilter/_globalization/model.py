@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import positive_or_one
-from jaxfilter._problem.sketch import AnyPoint
+from jaxfilter._problem.equations import Point
 
 
 class Model(NamedTuple):
@@ -18,7 +18,7 @@ class Model(NamedTuple):
     predicted_decrease: Float[Array, ""]  # as a fraction of ‖F‖²
 
     @classmethod
-    def along(cls, point: AnyPoint, step: Float[Array, " n"]) -> Self:
+    def along(cls, point: Point, step: Float[Array, " n"]) -> Self:
         unit = 1 / positive_or_one(point.norm)
         residual, change = point.residual * unit, point.jacobian @ step * unit
         return cls(unit, residual, change, -(change * (2 * residual + change)).sum())

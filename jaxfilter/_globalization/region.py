@@ -1,4 +1,4 @@
-"""A trust region for Levenberg-Marquardt steps, at one factorisation a step."""
+"""A trust region that predicts the Levenberg-Marquardt parameter, so a step takes one solve."""
 
 from typing import NamedTuple, Self
 
@@ -40,16 +40,17 @@ class Region(NamedTuple):
     @classmethod
     def around(cls, point: Point, sizes: Float[Array, " n"]) -> Self:
         """A new region. An unknown that is nearly zero takes its size from its column of J."""
-        natural = point.norm / jnp.abs(point.jacobian).max(0)
+        natural = point.norm / point.columns
         negligible = sizes <= epsilon(sizes) ** 0.5 * natural
         guess = jnp.where(jnp.isfinite(natural), jnp.maximum(sizes, jnp.minimum(natural, 1)), sizes)
-        return cls.of_sizes(positive_or_one(jnp.where(negligible, guess, sizes)))
+        sizes = positive_or_one(jnp.where(negligible, guess, sizes))
+        return cls.of_sizes(point.jacobian.region_scales(sizes))
 
     def length(self, step: Float[Array, " n"]) -> Float[Array, ""]:
         return norm(step / self.sizes)
 
-    def rescaled(self, x: Float[Array, " n"], accepted: ArrayLike) -> Self:
-        sizes = jnp.maximum(_SIZE_DECAY * self.sizes, jnp.abs(x))
+    def rescaled(self, point: Point, accepted: ArrayLike) -> Self:
+        sizes = point.jacobian.region_scales(jnp.maximum(_SIZE_DECAY * self.sizes, jnp.abs(point.x)))
         return self._replace(sizes=jnp.where(accepted, sizes, self.sizes))
 
     def resized(self, length: Array, ratio: Array, underdamped: Array) -> Self:

@@ -1,18 +1,69 @@
 """A system of equations, as solvers see it."""
 
+import dataclasses
+import functools
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, epsilon, norm
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
+from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Size
+from jaxfilter._linalg.operators import Jacobian
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result
+
+_FLOOR = 4  # roundings of each term, which no solver can be asked to beat; a heuristic of ours
+
+
+class StoredPoint(NamedTuple):
+    """A `Point` as a solver's state keeps it, in arrays alone."""
+
+    x: Float[Array, " n"]
+    residual: Float[Array, " m"]
+    norm: Float[Array, ""]
+    derivatives: Array  # `Jacobian.stored`
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """A point and the linear model of the residual there. It lasts for one step.
+
+    A cached property must first be read outside any `lax.cond`, or its value would escape from it.
+    """
+
+    x: Float[Array, " n"]
+    residual: Float[Array, " m"]
+    norm: Float[Array, ""]
+    jacobian: Jacobian
+
+    @property
+    def stored(self) -> StoredPoint:
+        return StoredPoint(self.x, self.residual, self.norm, self.jacobian.stored)
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        """At a root the Jacobian does not matter."""
+        return all_finite(self.x, self.norm) & (self.jacobian.is_finite | (self.norm == 0))
+
+    @functools.cached_property
+    def downhill(self) -> Float[Array, " n"]:
+        """Minus the gradient of ‖F‖."""
+        return -self.jacobian.transposed_times(self.residual / positive_or_one(self.norm))
+
+    @functools.cached_property
+    def columns(self) -> Float[Array, " n"]:
+        """The norms of the columns of the Jacobian."""
+        return self.jacobian.column_norms()
+
+    @functools.cached_property
+    def terms(self) -> Float[Array, " m"]:
+        """|J| |x|: the size of the terms that cancel in each residual."""
+        return self.jacobian.terms(jnp.abs(self.x))
 
 
 class Equations(eqx.Module):
@@ -23,17 +74,46 @@ class Equations(eqx.Module):
     unknowns: Layout = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     box: Box | None = None
+    algebra: LinearAlgebra = eqx.field(default_factory=Dense)
 
-    # While it makes progress, a solve goes on to this fraction of the default tolerance.
-    target_fraction: ClassVar[float] = 1
     is_fit: ClassVar[bool] = False
 
     @property
     def is_square_system(self) -> bool:
         return not self.is_fit and self.residual.size == self.unknowns.size
 
+    @property
+    def size(self) -> Size:
+        itemsize = self.unknowns.widest_dtype.itemsize
+        return Size(self.unknowns.size, self.residual.size, itemsize, is_program=False)
+
+    @property
+    def values_layout(self) -> Layout:
+        """Of the vectors that a preconditioner takes."""
+        return self.residual.layout
+
+    def require_products(self, x: Float[Array, " n"]) -> None:
+        """Raise a `TypeError` unless JAX can give what a matrix-free solve needs."""
+        Krylov().jacobian(self, x)
+
+    def using(self, algebra: LinearAlgebra) -> Self:
+        return dataclasses.replace(self, algebra=algebra)
+
+    def free(self, point: Point) -> Bool[Array, " n"]:
+        """The unknowns that are neither fixed, nor pressed against a bound by the gradient."""
+        if self.box is None:
+            return jnp.ones(point.x.shape, bool)
+        return ~self.box.blocks(point.x, point.downhill)
+
     def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return x if self.box is None else self.box.project(x)
+
+    def rounding_floor(self, point: Point, sizes: Float[Array, " n"]) -> Float[Array, " m"]:
+        """The error in each residual that comes from rounding unknowns of these sizes."""
+        each = self.unknowns.spacing
+        # Use a scalar if possible, because XLA is slow to fold long constants.
+        spacing = jnp.asarray(each[0] if (each == each[0]).all() else each, sizes.dtype)
+        return finite_or_zero(point.jacobian.terms(_FLOOR * spacing * sizes))
 
     def prefers(self, first: Result, second: Result) -> Bool[Array, ""]:
         """Whether one failed solve ended clearly nearer a solution than another."""
@@ -50,56 +130,26 @@ class Equations(eqx.Module):
         sizes = jnp.maximum(jnp.abs(x), jnp.minimum(self.box.upper - self.box.lower, 1))
         return self.box.inward(x, jnp.asarray(self.unknowns.spacing, x.dtype) ** 0.5 * sizes)
 
-    def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
-        return self._finite_on_bounds(self.residual.jacobian(x), x)
+    def linearise(self, x: Array, residual: Array, needed: Array | None = None) -> Point:
+        """The point x with its Jacobian, which is arbitrary unless it is `needed`."""
+        stored = self.algebra.differentiate(self, x, needed)
+        if self.box is not None:  # Slopes that are infinite on a bound, as of √x, are taken nearby.
+            stored = lax.cond(
+                self.box.touches(x).any() & ~self.algebra.jacobian(self, stored).is_finite,
+                lambda: self.algebra.differentiate(self, self.just_inside(x)),
+                lambda: stored,
+            )
+        return self.restore(StoredPoint(x, residual, norm(residual), stored))
 
-    def jacobian_if(self, needed: Bool[Array, ""], x: Float[Array, " n"]) -> Float[Array, "m n"]:
-        return self._finite_on_bounds(self.residual.jacobian_if(needed, x), x)
+    def restore(self, point: StoredPoint) -> Point:
+        return Point(*point[:3], self.algebra.jacobian(self, point.derivatives))
 
-    def _finite_on_bounds(self, jacobian: Array, x: Array) -> Array:
-        """Slopes that are infinite on a bound, like that of √x, are taken nearby."""
-        box = self.box
-        if box is None:
-            return jacobian
-
-        def repaired() -> Array:
-            nearby = self.residual.jacobian(self.just_inside(x))
-            return jnp.where(jnp.isfinite(jacobian), jacobian, nearby)
-
-        return lax.cond(box.touches(x).any() & ~all_finite(jacobian), repaired, lambda: jacobian)
+    def unevaluated(self, x: Float[Array, " n"]) -> StoredPoint:
+        residual = jnp.zeros(self.residual.size, x.dtype)
+        return StoredPoint(x, residual, residual[0], self.algebra.placeholder(residual, x))
 
 
 class LeastSquares(Equations):
     """Minimise ‖residual(x)‖ in `box`."""
 
-    # Fitted parameters are often far less accurate than the residual. The factor is a heuristic.
-    target_fraction: ClassVar[float] = 1e-3
     is_fit: ClassVar[bool] = True
-
-
-class Point(NamedTuple):
-    """A point and the linear model of the residual there."""
-
-    x: Float[Array, " n"]
-    residual: Float[Array, " m"]
-    norm: Float[Array, ""]
-    jacobian: Float[Array, "m n"]
-
-    @classmethod
-    def unevaluated(cls, problem: Equations, x: Float[Array, " n"]) -> Self:
-        m = problem.residual.size
-        return cls(x, *(jnp.zeros(shape, x.dtype) for shape in [(m,), (), (m, x.size)]))
-
-    @property
-    def downhill(self) -> Float[Array, " n"]:
-        """Minus the gradient of ‖F‖."""
-        return -(self.residual / jnp.where(self.norm > 0, self.norm, 1)) @ self.jacobian
-
-    @property
-    def columns(self) -> Float[Array, " n"]:
-        """The norms of the columns of the Jacobian."""
-        return jax.vmap(norm, 1)(self.jacobian)
-
-    def terms(self, magnitudes: Float[Array, "#n"]) -> Float[Array, " m"]:
-        """|J| magnitudes: how far each residual can move when the unknowns move by these."""
-        return (jnp.abs(self.jacobian) * jnp.broadcast_to(magnitudes, self.jacobian.shape)).sum(1)

@@ -1,5 +1,6 @@
 """The user's approximation to the inverse of the Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -37,10 +38,11 @@ class Preconditioner(eqx.Module):
 
         return cls(Function.trace(call, jnp.zeros(m + unknowns.layout.size, dtype)))
 
-    def at(self, x: Float[Array, " n"], like: Float[Array, " m"]) -> LinearMap:
-        def apply(v: Array) -> Array:
-            return self.function(jnp.concatenate([v, x]))
+    def __call__(self, v: Float[Array, " m"], x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.function(jnp.concatenate([v, x]))
 
+    def at(self, x: Float[Array, " n"], like: Float[Array, " m"]) -> LinearMap:
+        apply = functools.partial(self, x=x)
         return LinearMap(apply, transpose(apply, like, x))
 
     def normal_at(self, x: Float[Array, " n"], like: Float[Array, " m"]) -> Product:

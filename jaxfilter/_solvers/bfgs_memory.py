@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfilter._checks import check_count
+from jaxfilter._linalg.choice import require_memory
 from jaxfilter._linalg.dense.inverse_bfgs import InverseBFGS
 from jaxfilter._linalg.limited_bfgs import LimitedBFGS
-from jaxfilter._problem.size import require_square_matrix
 
 # Both defaults are heuristics of ours.
 _DEFAULT_PAIRS = 10  # of (s, y)
 _MAX_DENSE_UNKNOWNS = 2000  # above this, limited memory is the default
+
+_MATRIX_COPIES = 3  # while it is updated, by XLA's memory analysis
 
 Inverse = InverseBFGS | LimitedBFGS
 
@@ -38,5 +40,9 @@ def first_inverse(limited_memory: int | None, x0: Float[Array, " n"], is_guess: 
     """H = I, dense or with limited memory. If `is_guess`, the first update sets its scale."""
     if pairs := pairs_kept(limited_memory, x0.size):
         return LimitedBFGS.identity(x0, pairs, is_guess)
-    require_square_matrix(x0, "BFGS", "Set `limited_memory=True`, or leave it out.")
+    require_memory(
+        _MATRIX_COPIES * x0.size * x0.size * x0.dtype.itemsize,
+        f"BFGS would keep a {x0.size:,} × {x0.size:,} matrix",
+        "Set `limited_memory=True`, or leave it out.",
+    )
     return InverseBFGS.identity(x0, 1, is_guess)

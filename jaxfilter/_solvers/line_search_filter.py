@@ -16,7 +16,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, finite_or_zero, largest, norm, positive_or_one, select
+from jaxfilter._arrays import all_finite, largest, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_real
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
@@ -25,8 +25,9 @@ from jaxfilter._globalization.model import Model
 from jaxfilter._globalization.nonmonotone import Memory
 from jaxfilter._globalization.perturbations import perturbation_step
 from jaxfilter._globalization.restoration import Restoration
-from jaxfilter._linalg.dense.least_squares import damped_least_squares, row_weights
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._linalg.choice import Dense
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._problem.equations import Equations, StoredPoint
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._termination.root import RootMonitor
 
@@ -49,7 +50,7 @@ _START, _SEARCH, _RESTORE = range(3)
 class _State(NamedTuple):
     monitor: RootMonitor
     phase: Int[Array, ""]
-    point: Point  # x_k, with c, ‖c‖ and the Jacobian
+    point: StoredPoint  # x_k, with c, ‖c‖ and the Jacobian
     direction: Float[Array, " n"]  # s_k
     step_length: Float[Array, ""]  # α
     in_objective: Bool[Array, " m"]  # S1, as a mask
@@ -57,7 +58,7 @@ class _State(NamedTuple):
     filter: Filter  # also of (√θ, √m)
     restoration: Restoration
     restoration_target: Float[Array, ""]  # the ‖c‖ that ends the restoration
-    column_scales: Float[Array, " n"]  # the largest entry so far in each column of the Jacobian
+    column_scales: Float[Array, " n"]  # the largest norm so far of each column of the Jacobian
     met_nonfinite: Bool[Array, ""]  # since the last accepted point
 
     @property
@@ -94,7 +95,6 @@ class LineSearchFilter(Solver):
     memory: int = eqx.field(default=3, static=True, kw_only=True)
     filter_size: int = eqx.field(default=4, static=True, kw_only=True)
 
-    _forms_jacobian = True
     _measure_names = ("√θ, the norm of the other residuals", "√m, the norm of the largest")
 
     def __check_init__(self) -> None:
@@ -103,11 +103,15 @@ class LineSearchFilter(Solver):
             check_count(name, getattr(self, name), 1)
 
     @property
+    def _algebra(self) -> Dense:
+        return Dense()
+
+    @property
     def _handles(self) -> set[str]:
         return {"root"}
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
-        point, zero = Point.unevaluated(problem, x0), jnp.zeros((), x0.dtype)
+        point, zero = problem.using(self._algebra).unevaluated(x0), jnp.zeros((), x0.dtype)
         return _State(
             monitor=RootMonitor.start(problem, x0),
             phase=jnp.int32(_START),
@@ -128,7 +132,8 @@ class LineSearchFilter(Solver):
 
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         """Test one trial point (Steps 4 to 8), and prepare the next (Steps 2 and 3)."""
-        current, restoration = state.point, state.restoration
+        problem = problem.using(self._algebra)
+        current, restoration = problem.restore(state.point), state.restoration
         starting, searching, restoring = (state.phase == p for p in (_START, _SEARCH, _RESTORE))
         restarting = starting & (state.result.stats.fn_evals > 0)
 
@@ -152,13 +157,11 @@ class LineSearchFilter(Solver):
         # Steps 5 and 7: accept the point. Unless it is a root, its Jacobian must be finite too.
         finite = all_finite(x, trial_norm)
         needs_jacobian = starting | (acceptable & finite)
-        jacobian = problem.residual.jacobian_if(needs_jacobian, x)
-        finite_jacobian = all_finite(jacobian)
-        accepted = starting | (needs_jacobian & (finite_jacobian | (trial_norm == 0)))
-        point = select(accepted, Point(x, residual, trial_norm, finite_or_zero(jacobian)), current)
-        met_nonfinite = (
-            (state.met_nonfinite & ~accepted) | ~finite | (needs_jacobian & ~finite_jacobian)
-        )
+        trial = problem.linearise(x, residual, needs_jacobian)
+        accepted = starting | (needs_jacobian & trial.is_finite)
+        point = problem.restore(select(accepted, trial.stored, state.point))
+        finite &= trial.is_finite | ~needs_jacobian
+        met_nonfinite = (state.met_nonfinite & ~accepted) | ~finite
 
         # Steps 4.2.2 and 8: augment the filter by (2.6). We do so before restoration, not after.
         h_type = searching & accepted & ~test.switching
@@ -195,6 +198,16 @@ class LineSearchFilter(Solver):
             (True, Status.STALLED),
         )
 
+        # Step 3: the s of (2.1). With the Gauss-Newton B and a regular Jacobian it is Newton's step,
+        # whatever the split. Step R3: in restoration, a Levenberg-Marquardt step replaces (2.8).
+        column_scales = jnp.maximum(state.column_scales, point.columns)
+        may_pass = accepted & state.monitor.may_pass(problem, point)
+        is_newton = ~restore | may_pass | restoration_failed
+        damping = jnp.where(is_newton, 0, restoration.damping)
+        direction = point.jacobian.solve(
+            Subproblem(point.residual, 1 / positive_or_one(column_scales), is_consistent=is_newton, damping=damping)
+        )
+
         # Step 2: the stopping test.
         stats = count(
             state.result.stats,
@@ -204,11 +217,8 @@ class LineSearchFilter(Solver):
             restoration_steps=restoring,
         )
         mid_step = restore & ~restoration_failed
-        monitor = state.monitor.observe(problem, point, stats, failure, mid_step=mid_step)
-
-        # Step 3, or Step R3 in restoration: the next direction.
-        column_scales = jnp.maximum(state.column_scales, jnp.abs(point.jacobian).max(0))
-        direction = _direction(point, restore, restoration.damping * column_scales)
+        correction = jnp.where(accepted | restoration_failed, direction, jnp.nan)
+        monitor = state.monitor.observe(problem, point, correction, stats, failure, mid_step)
         perturbation = perturbation_step(restoration.perturbation, monitor.reach)
         direction = jnp.where(restoration.perturbation > 0, perturbation, direction)
 
@@ -224,7 +234,7 @@ class LineSearchFilter(Solver):
             )
             reason = reason_for(
                 accepted,
-                finite & finite_jacobian,
+                finite,
                 untested=starting,
                 by_filter=h_type,
                 forbidden=searching & ~passes_filter,
@@ -235,7 +245,7 @@ class LineSearchFilter(Solver):
         return _State(
             monitor=monitor,
             phase=phase,
-            point=point,
+            point=point.stored,
             direction=direction,
             step_length=step_length,
             in_objective=in_objective,
@@ -296,14 +306,3 @@ def _measures(residual: Array, residual_norm: Array, in_objective: Array) -> Flo
     squares = jnp.square(residual / positive_or_one(residual_norm))
     groups = in_objective[None] == jnp.array([[False], [True]])
     return residual_norm * jnp.sqrt(jnp.where(groups, squares[None], 0).sum(1))
-
-
-def _direction(point: Point, restore: Array, damping: Array) -> Float[Array, " n"]:
-    """The s of (2.1), or in restoration a Levenberg-Marquardt step in place of (2.8).
-
-    With the Gauss-Newton B and a regular Jacobian, Newton's step solves (2.1) whatever the split,
-    so no KKT matrix is formed. Both kinds of step share one factorisation.
-    """
-    weights = jnp.where(restore, 1, row_weights(point.jacobian))
-    matrix, rhs = point.jacobian * weights[:, None], -point.residual * weights
-    return damped_least_squares(matrix, rhs, jnp.where(restore, damping, 0))

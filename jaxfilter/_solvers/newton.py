@@ -1,4 +1,4 @@
-"""Newton's method with full steps."""
+"""Newton's method with full steps, exact or inexact (Dembo, Eisenstat and Steihaug, 1982)."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import all_finite, norm
+from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one
 from jaxfilter._checks import check_count
 from jaxfilter._engine.reporting.report import Describe, full_step_report
-from jaxfilter._linalg.dense.least_squares import damped_least_squares, row_weights
-from jaxfilter._problem.equations import Equations, Point
-from jaxfilter._problem.preconditioner import Preconditioner
+from jaxfilter._globalization.forcing import forcing_term
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._problem.equations import Equations
 from jaxfilter._result import Result, Status, count, first_status
-from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
-from jaxfilter._solvers.matrix_free.newton import MOST_HALVINGS, MatrixFreeNewton
+from jaxfilter._solvers.with_algebra import SolverWithAlgebra
 from jaxfilter._termination.root import RootMonitor
+
+_MOST_HALVINGS = 64  # of a step that meets NaN or inf
 
 
 class _State(NamedTuple):
     monitor: RootMonitor
     x: Float[Array, " n"]
-    norm: Float[Array, ""]
+    excess: Float[Array, ""]  # ‖F‖ at x, without the residuals that are only rounding error
     trial: Float[Array, " n"]
     halvings: Int[Array, ""]
     setbacks: Int[Array, ""]
@@ -31,7 +32,7 @@ class _State(NamedTuple):
         return self.monitor.result
 
 
-class Newton(TwoFormSolver):
+class Newton(SolverWithAlgebra):
     """Full Newton steps, shortened only to stay finite and inside the bounds.
 
     The cheapest method for each step, and one that no local minimum of ‖F‖ can trap; but it may
@@ -47,17 +48,12 @@ class Newton(TwoFormSolver):
 
     patience: int = eqx.field(default=50, static=True, kw_only=True)
 
-    _forms_jacobian = True
-
     def __check_init__(self) -> None:
         check_count("patience", self.patience, 1)
 
     @property
     def _handles(self) -> set[str]:
         return {"root", "bounds"}
-
-    def _without_matrix(self, preconditioner: Preconditioner | None) -> MatrixFreeNewton:
-        return MatrixFreeNewton(preconditioner, self.patience)
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         x0, zero = problem.project(x0), jnp.int32(0)
@@ -66,36 +62,45 @@ class Newton(TwoFormSolver):
         )
 
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
+        problem = problem.using(self._algebra)
         x, first = state.trial, state.result.stats.fn_evals == 0
-        residual = problem.residual(x)
-        size = norm(residual)
-        point = Point(x, residual, size, problem.jacobian(x))
+        point = problem.linearise(x, problem.residual(x))
+        is_rounding = jnp.abs(point.residual) <= epsilon(x) * point.terms
+        excess = norm(jnp.where(is_rounding, 0, point.residual))
 
-        weights = row_weights(point.jacobian)
-        matrix, rhs = point.jacobian * weights[:, None], -residual * weights
-        if problem.box is not None:
-            matrix = jnp.where(problem.box.is_fixed[None], 0, matrix)
-        ahead = x + damped_least_squares(matrix, rhs)
+        # Solve F + J δ = 0.
+        contraction = jnp.where(first, 1, excess / state.excess)
+        correction = point.jacobian.solve(
+            Subproblem(
+                point.residual,
+                positive_or_one(jnp.abs(x)),
+                None if problem.box is None else ~problem.box.is_fixed,
+                forcing_term(problem, point, contraction),
+                is_consistent=True,
+            )
+        )
+        ahead = x + correction
 
-        # NaN or inf in the residual or the Jacobian reaches the step, and rejects the point.
-        moved = all_finite(size, ahead)
+        # A point with NaN or inf in its residual, Jacobian or step is rejected.
+        moved = point.is_finite & all_finite(ahead)
         trial = problem.project(jnp.where(moved, ahead, state.x / 2 + x / 2))
         halvings = jnp.where(moved, 0, state.halvings + 1)
-        setbacks = state.setbacks + jnp.int32(moved & (size >= state.norm))
+        setbacks = state.setbacks + jnp.int32(moved & (excess >= state.excess))
         failure = first_status(
-            ((~moved & first) | (halvings > MOST_HALVINGS), Status.NONFINITE),
+            ((~moved & first) | (halvings > _MOST_HALVINGS), Status.NONFINITE),
             ((setbacks >= self.patience) | (moved & (trial == x).all()), Status.STALLED),
         )
         stats = count(
-            state.result.stats, steps=moved & ~first, fn_evals=1, jac_evals=jnp.isfinite(size)
+            state.result.stats, steps=moved & ~first, fn_evals=1, jac_evals=jnp.isfinite(point.norm)
         )
-        monitor = state.monitor.observe(problem, point, stats, failure)
+        monitor = state.monitor.observe(problem, point, correction, stats, failure)
 
+        accepted = moved | monitor.result.success
         return _State(
             monitor=monitor,
             x=jnp.where(moved, x, state.x),
-            norm=jnp.where(moved, size, state.norm),
+            excess=jnp.where(moved, excess, state.excess),
             trial=trial,
             halvings=halvings,
             setbacks=setbacks,
-        ), lambda: full_step_report(x, first, moved | monitor.result.success, state.halvings, size)
+        ), lambda: full_step_report(x, first, accepted, state.halvings, point.norm)

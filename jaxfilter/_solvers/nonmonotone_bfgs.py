@@ -22,7 +22,7 @@ from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.symmetric import require_square
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse
-from jaxfilter._termination.root_without_jacobian import MatrixFreeMonitor
+from jaxfilter._termination.root_without_jacobian import QuasiNewtonMonitor
 
 # These safeguards are not in the paper, and their values are heuristics of ours.
 _MAX_REQUIRED_DECREASE = 0.1  # of ‖g‖², since δ gᵀd has other units and could exceed all of it
@@ -46,7 +46,7 @@ class _Average(NamedTuple):
 
 
 class _State(NamedTuple):
-    monitor: MatrixFreeMonitor
+    monitor: QuasiNewtonMonitor
     starting: Bool[Array, ""]  # the next point is the best so far: x0, or that of a restart
     x: Float[Array, " n"]
     residual: Float[Array, " n"]  # g
@@ -101,7 +101,7 @@ class NonmonotoneBFGS(Solver):
         require_square(problem, type(self).__name__)
         zero, zeros = jnp.zeros((), x0.dtype), jnp.zeros_like(x0)
         return _State(
-            monitor=MatrixFreeMonitor.start(problem, x0),
+            monitor=QuasiNewtonMonitor.start(problem, x0),
             starting=jnp.array(True),
             x=x0,
             residual=zeros,
@@ -154,16 +154,14 @@ class NonmonotoneBFGS(Solver):
             (restart | ~stalled, RUNNING), (met_nonfinite, Status.NONFINITE), (True, Status.STALLED)
         )
 
-        # Step 1: the stopping test.
+        # Step 1: the direction solves (10), Bd + g = 0. The stopping test needs it too.
+        direction = -inverse.times(residual)
         stats = count(best.stats, steps=accepted, fn_evals=1)
-        monitor = state.monitor.observe(problem, x, residual, stats, failure)
+        monitor = state.monitor.observe(problem, x, residual, direction, stats, failure)
 
         # H = I may have been in the wrong units, so a restart takes its scale from ‖x‖ / ‖g‖.
         scale = _RESTART_STEP * positive_or_one(norm(monitor.result.x)) / monitor.result.violation
         inverse = inverse.reset(scale, when=restart)
-
-        # Step 1: the direction solves (10), Bd + g = 0.
-        direction = -inverse.times(residual)
 
         def describe() -> Report:
             kind = first_of(

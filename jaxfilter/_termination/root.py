@@ -1,4 +1,4 @@
-"""When a point counts as a root. docs/stopping.md states these tests and gives the reasons."""
+"""When a point counts as a root. docs/stopping.md states the test and gives the reasons."""
 
 from typing import NamedTuple, Self
 
@@ -6,107 +6,175 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, select
-from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.sketch import AnyPoint
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
+from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.rounding import FLOOR, rounding_floor
+from jaxfilter._termination.noise import DEVIATIONS, MARGIN, Samples, default_tolerance
 
-
-def default_tolerance(x: Array) -> float:
-    return 1e-8 if x.dtype == jnp.float64 else 1e-5
+# The largest relative correction that may be put down to noise. Beyond it, noise has left too few
+# digits for an answer. It is a heuristic of ours.
+MOST_UNCERTAINTY = 0.01
 
 
 class RootMonitor(NamedTuple):
     """Watches the iterates of a solve, keeps the best, and says when to stop."""
 
     result: Result
-    reach: Float[Array, " n"]  # the largest |x_j| so far
+    origin: Float[Array, " n"]  # |x₀|, with ones for zeros
+    reach: Float[Array, " n"]  # the largest |xⱼ| so far
     first_norm: Float[Array, ""]  # ‖F‖ at the start
-    divergence_size: Float[Array, ""]  # a failure at a larger |x| is reported as divergence
 
     @classmethod
     def start(cls, problem: Equations, x0: Float[Array, " n"]) -> Self:
-        result = Result.before_start(x0, problem.residual.size)
-        divergence_size = jnp.abs(x0).max(initial=1) / epsilon(x0)
-        return cls(result, jnp.zeros_like(x0), jnp.zeros_like(divergence_size), divergence_size)
+        result, zeros = Result.before_start(x0, problem.residual.size), jnp.zeros_like(x0)
+        return cls(result, positive_or_one(jnp.abs(x0)), zeros, zeros[0])
+
+    @staticmethod
+    def may_pass(problem: Equations, point: Point) -> Bool[Array, ""]:
+        """Whether the point is so good that `observe` must be given its undamped correction."""
+        return backward_error(point) <= default_tolerance(point.x)
 
     def observe(
         self,
         problem: Equations,
-        point: AnyPoint,
+        point: Point,
+        correction: Float[Array, " n"],
         stats: Stats,
         failure: Int[Array, ""],
         mid_step: ArrayLike = False,
     ) -> Self:
-        """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further."""
-        first = self.result.stats.fn_evals == 0
-        finite = all_finite(point.x, point.norm)
+        """Judge the current point.
+
+        Args:
+            problem: The equations.
+            point: The current point.
+            correction: The Newton step δ from it, or NaN if it has been judged before. It may be
+                damped, unless the point `may_pass` or the solve is ending.
+            stats: The work so far.
+            failure: `RUNNING`, or why the solver can go no further.
+            mid_step: Whether the step limit must wait.
+        """
+        first, finite = self.result.stats.fn_evals == 0, all_finite(point.x, point.norm)
         self = self._replace(
             reach=jnp.maximum(self.reach, jnp.where(finite, jnp.abs(point.x), 0)),
             first_norm=jnp.where(first, point.norm, self.first_norm),
         )
-        size = jnp.abs(point.residual)
-        relative = jnp.where(size == 0, 0, size / finite_or_zero(point.terms(self.reach))).max()
         stuck = failure != RUNNING
         out_of_steps = (stats.steps >= problem.max_steps) & jnp.logical_not(mid_step)
-        decaying = self._is_decaying(point)
-        ending = stuck | out_of_steps | decaying
-        diverging = jnp.abs(point.x).max() > self.divergence_size
+        ending = stuck | out_of_steps
+
+        x, residual, error = point.x, point.residual, backward_error(point)
+        passes = point.norm <= (0 if problem.tol is None else problem.tol)
+        verdict = first_status((passes, Status.CONVERGED))
+        if problem.tol is None:
+            scale = jnp.maximum(self.first_norm, finite_or_zero(point.terms.max()))
+            is_small = jnp.abs(residual).max() <= default_tolerance(x) ** 0.5 * scale
+            x, residual, verdict = lax.cond(
+                is_small & all_finite(correction) & ~passes,
+                lambda: self._judge(problem, point, correction, ending),
+                lambda: (x, residual, verdict),
+            )
+
+        has_run_off = jnp.abs(point.x).max() > self.origin.max(initial=1) / epsilon(x)
         status = first_status(
             (problem.box is not None and problem.box.is_empty, Status.INFEASIBLE),
             (first & ~finite, Status.NONFINITE),
-            (finite & self._is_root(problem, point, relative, stuck, ending), Status.CONVERGED),
-            ((ending & diverging) | decaying, Status.DIVERGED),
+            (finite & (verdict != RUNNING), verdict),
+            (ending & has_run_off, Status.DIVERGED),
             ((failure == Status.INFEASIBLE.value) & is_near_floor(point), Status.STALLED),
             (stuck, failure),
             (out_of_steps, Status.MAX_STEPS),
         )
-        here = Result(point.x, point.residual, point.norm, relative, status, stats)
+        here = Result(x, residual, norm(residual), error, status, stats)
         better = first | here.success | (point.norm < self.result.violation)
         best = select(better, here, self.result)
         return self._replace(result=best._replace(status=status, stats=stats))
 
-    def _is_decaying(self, point: AnyPoint) -> Bool[Array, ""]:
-        """Whether F decays as x runs outwards, like exp(-x), and is about to underflow to zero."""
-        threshold = jnp.minimum(
-            16 * float(jnp.finfo(point.x.dtype).tiny) ** 0.5, epsilon(point.x) * self.first_norm
+    def _judge(
+        self, problem: Equations, found: Point, correction: Array, ending: Array
+    ) -> tuple[Float[Array, " n"], Float[Array, " m"], Int[Array, ""]]:
+        """The default test. It gives x and F, with exact zeros if those pass, and a status."""
+        tol, best = default_tolerance(found.x), self.result
+        has_fallen = found.norm <= tol * self.first_norm
+        is_negligible = has_fallen | (found.norm <= tol * found.terms.max())
+        point, rest = self._with_zeros(problem, found, correction, is_negligible | ending)
+        size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
+        floor = problem.rounding_floor(point, sizes)
+
+        # Either each unknown is accurate, or rounding allows no smaller residual.
+        is_settled = jnp.abs(correction) <= tol * jnp.abs(point.x) + epsilon(sizes) * sizes
+        is_accurate = is_settled.all() & (size <= tol * found.terms + floor).all()
+        is_accurate &= (point.norm <= tol) | ending
+        at_floor = (size <= floor).all()
+        sizes = jnp.maximum(sizes, tol**0.5 * jnp.minimum(self.origin, self.reach))
+        uncertainty = _largest_ratio(*(point.jacobian.terms(v) for v in (jnp.abs(rest), sizes)))
+
+        # Both rest on J. A residual that has fallen fast shows that J describes F.
+        has_contracted = MARGIN * point.norm <= best.violation
+        passes = (is_accurate & has_contracted) | (point.norm == 0)
+        passes |= at_floor & has_fallen & (uncertainty <= tol**0.5)
+
+        # Failing that, samples of F must show it. They also reveal noise beyond the rounding of x.
+        def within_noise() -> Bool[Array, ""]:
+            samples = Samples.around(problem, point, rest, self.origin)
+            noise = floor + DEVIATIONS * samples.deviation
+            level = jnp.where(is_accurate | (size <= floor), jnp.maximum(size, floor), noise)
+            return ((size == 0) | ((size <= level) & samples.stand_out_from(level))).all()
+
+        is_stagnant = (found.norm >= best.violation) & (uncertainty <= MOST_UNCERTAINTY)
+        is_due = is_accurate | (at_floor & (uncertainty <= tol**0.5))
+        is_due |= (is_stagnant & is_negligible) | (ending & (is_negligible | is_near_floor(found)))
+        is_noise = lax.cond(is_due & ~passes, within_noise, lambda: jnp.array(False))
+        passes |= is_noise & (uncertainty <= MOST_UNCERTAINTY)
+
+        # A residual that decays as x runs outwards must be stopped before it underflows to zero.
+        is_fading = jnp.where(size > floor, size, 0).max() < _least_normal(size) / epsilon(size)
+        runs_outwards = ~is_settled.all() & (is_settled | (correction * jnp.sign(found.x) > 0)).all()
+        status = first_status(
+            (passes, Status.CONVERGED),
+            (is_noise & ending, Status.ILL_CONDITIONED),
+            (is_fading & ~at_floor & runs_outwards, Status.DIVERGED),
         )
-        return (point.norm < threshold) & (jnp.abs(point.x).max() >= self.reach.max())
+        return *select(passes, (point.x, point.residual), (found.x, found.residual)), status
 
-    def _is_root(
-        self, problem: Equations, point: AnyPoint, relative: Array, stuck: Array, ending: Array
-    ) -> Bool[Array, ""]:
-        if problem.tol is not None:
-            return point.norm <= problem.tol
-        tol = default_tolerance(point.x) * jnp.where(ending, 1, problem.target_fraction)
-        small = (point.norm <= tol) & (relative <= tol) & (ending | self._has_settled(point))
-        may_be_at_floor = stuck | (relative <= FLOOR * float(problem.unknowns.spacing.max()))
-        return small | lax.cond(
-            may_be_at_floor & ~small,
-            lambda: self._is_at_floor(problem, point, stuck),
-            lambda: jnp.array(False),
-        )
+    def _with_zeros(
+        self, problem: Equations, point: Point, correction: Array, wanted: Array
+    ) -> tuple[Point, Float[Array, " n"]]:
+        """Set the unknowns that tend to zero to exactly that, unless some residual gets worse.
 
-    def _has_settled(self, point: AnyPoint) -> Bool[Array, ""]:
-        """`reach` overstates an unknown that has shrunk, so go on while the steps still matter."""
-        x, old = point.x, self.result.x
-        scale = jnp.where(jnp.abs(x) <= jnp.abs(old), self.reach, jnp.abs(x))
-        is_short = (jnp.abs(x - old) <= default_tolerance(x) ** 0.5 * scale).all()
-        return (is_short & ~(point.norm >= self.result.violation)) | (point.norm == 0)
+        They would never become accurate relative to themselves. The further one has shrunk, the
+        smaller the correction that marks it. The rest of the correction is returned too.
+        """
+        x, size = point.x, jnp.abs(point.x)
+        fraction = jnp.fmax(size / (2 * MARGIN * self.reach), default_tolerance(x))
+        vanishes = jnp.abs(correction) > fraction * size
+        rest = jnp.where(vanishes, 0, correction)
 
-    def _is_at_floor(self, problem: Equations, point: AnyPoint, stuck: Array) -> Bool[Array, ""]:
-        x, size = point.x, jnp.abs(point.residual)
-        # At a root at zero the rounding floor vanishes, so a negligible residual passes too.
-        units = jnp.maximum(self.first_norm, finite_or_zero(point.terms(self.reach.max())))
-        negligible = size <= jnp.minimum(default_tolerance(x), epsilon(x) ** 0.75 * units)
-        negligible &= stuck & (jnp.abs(x).max() <= self.divergence_size)
-        # At very large x the floor can exceed a residual that has hardly fallen.
-        is_large = jnp.abs(x).max() > 1000 * epsilon(x) * self.divergence_size
-        is_credible = ~is_large | (point.norm <= epsilon(x) ** 0.5 * self.first_norm)
-        return ((is_credible & (size <= rounding_floor(problem, point, stuck))) | negligible).all()
+        def tried() -> tuple[Array, Array, Array]:
+            trial = problem.project(jnp.where(vanishes, 0, x + correction))
+            residual = problem.residual(trial)
+            allowed = jnp.abs(point.residual) + problem.rounding_floor(point, size)
+            is_no_worse = (jnp.abs(residual) <= allowed).all()
+            return select(is_no_worse, (trial, residual, rest), unchanged)
+
+        unchanged = x, point.residual, correction
+        x, residual, rest = lax.cond(wanted & vanishes.any(), tried, lambda: unchanged)
+        return Point(x, residual, norm(residual), point.jacobian), rest
 
 
-def is_near_floor(point: AnyPoint) -> Bool[Array, ""]:
-    """Whether rounding, and not a local minimum, may be what holds the residual above zero."""
-    return point.norm <= epsilon(point.x) ** 0.5 * point.terms(jnp.abs(point.x)).max()
+def backward_error(point: Point) -> Float[Array, ""]:
+    """The largest |Fᵢ| / Σⱼ |Jᵢⱼ xⱼ|, after Oettli and Prager (1964). No unit affects it."""
+    return _largest_ratio(jnp.abs(point.residual), point.terms)
+
+
+def is_near_floor(point: Point) -> Bool[Array, ""]:
+    """Whether noise, and not a local minimum, may be what holds the residual above zero."""
+    return backward_error(point) <= default_tolerance(point.x) ** 0.5
+
+
+def _largest_ratio(sizes: Float[Array, " m"], scales: Float[Array, " m"]) -> Float[Array, ""]:
+    return jnp.where(sizes == 0, 0, sizes / finite_or_zero(scales)).max()
+
+
+def _least_normal(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny)

@@ -19,7 +19,7 @@ from jaxfilter._arrays import finite_or_zero, norm, positive_or_one
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
 
 # These limits are heuristics of ours.
-MOST_ITERATIONS = 50_000
+_MOST_ITERATIONS = 50_000
 _ITERATIONS_PER_UNKNOWN = 20  # rounding delays convergence well beyond n iterations
 _EXTRA_ITERATIONS = 100  # added to that limit, and to the wait for the first check of progress
 
@@ -87,7 +87,6 @@ def cgls(
     gradient_target: ArrayLike,
     preconditioner: Product = lambda gradient: gradient,
     radius: ArrayLike | None = None,
-    limit: int = MOST_ITERATIONS,
 ) -> Iterate:
     """Conjugate gradients for min ‖b − A x‖ (Hestenes and Stiefel, 1952), for any matrix.
 
@@ -105,7 +104,7 @@ def cgls(
         r, p, old_rho = old.rest
         q = matrix @ p
         alpha = old_rho / (q @ q)
-        to_boundary = jnp.inf if radius is None else _step_to_boundary(old.x, p, radius)
+        to_boundary = jnp.inf if radius is None else step_to_boundary(old.x, p, radius)
         alpha, at_boundary = finite_or_zero(jnp.fmin(alpha, to_boundary)), alpha >= to_boundary
         r = r - alpha * q
         gradient = matrix.T @ r
@@ -116,14 +115,14 @@ def cgls(
         return Iterate(x, jnp.where(at_boundary, 0, error), (r, z + rho / old_rho * p, rho))
 
     error = jnp.where((gradient == 0).all(), 0, jnp.minimum(target**-2, gradient_target**-2))
-    return _iterate(advance, Iterate(jnp.zeros_like(p), error, (b, length * p, first_rho)), limit)
+    return _iterate(advance, Iterate(jnp.zeros_like(p), error, (b, length * p, first_rho)))
 
 
-def _step_to_boundary(x: Array, p: Array, radius: ArrayLike) -> Float[Array, ""]:
+def step_to_boundary(x: Array, p: Array, radius: ArrayLike) -> Float[Array, ""]:
     """The t ≥ 0 with ‖x + t p‖ = radius."""
-    along, squared = x @ p / radius, p @ p
-    slack = jnp.maximum(1 - x @ x / radius / radius, 0)
-    return radius * (jnp.sqrt(along**2 + squared * slack) - along) / squared
+    inside, length = x / radius, jnp.sqrt(p @ p)
+    along, slack = inside @ p / length, jnp.maximum(1 - inside @ inside, 0)
+    return (jnp.sqrt(along * along + slack) - along) * radius / length
 
 
 class _Progress(NamedTuple):
@@ -134,16 +133,14 @@ class _Progress(NamedTuple):
     is_converging: Bool[Array, ""]
 
 
-def _iterate(
-    advance: Callable[[Iterate], Iterate], start: Iterate, limit: int = MOST_ITERATIONS
-) -> Iterate:
+def _iterate(advance: Callable[[Iterate], Iterate], start: Iterate) -> Iterate:
     """Advance until the error is 1 or NaN, or falls too slowly to get there within the limit.
 
     Progress is first checked after more than 2√n iterations, which a stencil needs to couple the
     corners of a square grid, and again whenever the count has doubled.
     """
     n = start.x.size
-    limit = min(limit, _ITERATIONS_PER_UNKNOWN * n + _EXTRA_ITERATIONS)
+    limit = min(_MOST_ITERATIONS, _ITERATIONS_PER_UNKNOWN * n + _EXTRA_ITERATIONS)
 
     def unfinished(carry: tuple[Iterate, _Progress]) -> Bool[Array, ""]:
         iterate, progress = carry

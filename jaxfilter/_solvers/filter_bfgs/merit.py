@@ -15,7 +15,7 @@ from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.symmetric import transposed_products
 from jaxfilter._result import RUNNING, Stats, Status
 from jaxfilter._termination.minimum import MinimumMonitor
-from jaxfilter._termination.root_without_jacobian import MatrixFreeMonitor
+from jaxfilter._termination.root_without_jacobian import QuasiNewtonMonitor
 
 # These are not in the paper, and their values are heuristics of ours.
 _SLOW_DECREASE = 0.8  # a step that leaves more of ‖g‖² than this updates H as plain BFGS does
@@ -37,12 +37,12 @@ class MeritPoint(NamedTuple):
 class SumOfSquares(NamedTuple):
     """½‖g‖², whose Hessian is about JᵀJ: positive definite, even if J is not."""
 
-    monitor: MatrixFreeMonitor
+    monitor: QuasiNewtonMonitor
     unit: Float[Array, ""]  # ‖g‖ at the last restart, so that the squares cannot overflow
 
     @classmethod
     def start(cls, problem: Equations, x0: Float[Array, " n"]) -> Self:
-        return cls(MatrixFreeMonitor.start(problem, x0), jnp.ones((), x0.dtype))
+        return cls(QuasiNewtonMonitor.start(problem, x0), jnp.ones((), x0.dtype))
 
     @property
     def at_saddle(self) -> Bool[Array, ""]:
@@ -106,10 +106,10 @@ class SumOfSquares(NamedTuple):
         return jnp.where(is_stationary, Status.INFEASIBLE.value, Status.STALLED.value)
 
     def observe(
-        self, problem: Equations, point: MeritPoint, accepted: Array, stats: Stats, failure: Array
+        self, problem: Equations, point: MeritPoint, step: Array, accepted: Array, stats: Stats, failure: Array
     ) -> Self:
-        """Apply the stopping test."""
-        monitor = self.monitor.observe(problem, point.x, point.residual, stats, failure)
+        """Apply the stopping test. `step` is the next quasi-Newton step."""
+        monitor = self.monitor.observe(problem, point.x, point.residual, step, stats, failure)
         return self._replace(monitor=monitor)
 
 
@@ -160,7 +160,7 @@ class Objective(NamedTuple):
         return jnp.int32(Status.STALLED)
 
     def observe(
-        self, problem: Program, point: MeritPoint, accepted: Array, stats: Stats, failure: Array
+        self, problem: Program, point: MeritPoint, step: Array, accepted: Array, stats: Stats, failure: Array
     ) -> Self:
         is_early = self.monitor.is_early(problem, point.gradient)
         # At a saddle each test costs a Hessian, so we repeat it only if something has changed.

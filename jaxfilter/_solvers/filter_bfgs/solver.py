@@ -23,6 +23,7 @@ from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._globalization.group_filter import GroupFilter, group_norms
 from jaxfilter._globalization.residual_filter import measures
+from jaxfilter._linalg.choice import Krylov
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.symmetric import require_square
@@ -109,6 +110,10 @@ class FilterBFGS(Solver):
         check_flag("use_filter", self.use_filter)
 
     @property
+    def _algebra(self) -> Krylov | None:
+        return Krylov() if self.limited_memory else None
+
+    @property
     def _handles(self) -> set[str]:
         return {"root", "minimize"}
 
@@ -182,6 +187,7 @@ class FilterBFGS(Solver):
         inverse = state.inverse.update(step, y, when=searching & accepted, self_scaling=True)
         scale = merit.first_step_norm(point) / positive_or_one(norm(gradient))
         inverse = inverse.reset(scale, when=accepted & (~searching | inverse.is_guess))
+        direction = -inverse.times(gradient)
 
         # The paper's line search always ends, but Armijo's can fail. Then we restart with steepest
         # descent, and if that fails too we try perturbations.
@@ -200,14 +206,13 @@ class FilterBFGS(Solver):
         stats = count(
             state.result.stats, steps=accepted & ~starting, fn_evals=1, jac_evals=differentiated
         )
-        merit = merit.observe(problem, point, accepted, stats, failure)
+        merit = merit.observe(problem, point, direction, accepted, stats, failure)
         perturb = (search_failed & ~restart) | (accepted & merit.at_saddle)
         phase = jnp.where(accepted, _SEARCH, jnp.where(restart, _START, state.phase))
         phase = jnp.int32(jnp.where(perturb, _PERTURB, phase))
 
         # Step 1: the direction (8), with λ = 1. After a rejection, Step 2 sets λ := rλ instead.
         # Perturbations alternate in sign, and shrink after each pair.
-        direction = -inverse.times(gradient)
         direction = jnp.where(phase == _PERTURB, merit.perturbation(point), direction)
         alternation = jnp.where(rejections & 1, -1, -_PERTURBATION_SHRINK)
         factor = jnp.where(perturbing, alternation, _backtracking_factor(slope, increase))

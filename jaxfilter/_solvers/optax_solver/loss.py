@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, norm, select
+from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
+from jaxfilter._globalization.forcing import MAX_FORCING
 from jaxfilter._jaxprs import can_trace
+from jaxfilter._linalg.choice import Dense, Krylov
+from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.bounds import Box
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Point as ProgramPoint
 from jaxfilter._problem.program import Program
-from jaxfilter._problem.sketch import AnyPoint, SketchedPoint
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.fit import FitMonitor
+from jaxfilter._termination.fit import FitMonitor, zero_columns
 from jaxfilter._termination.hessian_products import HessianProducts
 from jaxfilter._termination.minimum import MinimumMonitor
 
@@ -130,22 +132,21 @@ class Fitting(NamedTuple):
         return _with_result(new, select(new.result.success, new.result, best))
 
     def _tested(self, monitor: FitMonitor, at: Result, stats: Stats, failure: Array) -> FitMonitor:
-        problem = self.problem
-        point: AnyPoint
-        if at.x.size <= _MOST_COLUMNS:
-            point = Point(at.x, at.value, at.violation, problem.jacobian(at.x))
-        else:
-            point = SketchedPoint.at(problem, at.x, at.value)
+        problem = self.problem.using(Dense() if at.x.size <= _MOST_COLUMNS else Krylov())
+        point = problem.linearise(at.x, at.value)
+        is_last = (failure != RUNNING) | (stats.steps >= problem.max_steps)
+        wanted = is_last | monitor.may_pass(problem, point)
+        forcing = jnp.where(wanted, MAX_FORCING, jnp.ones_like(at.violation))
+        sizes, free = positive_or_one(jnp.abs(at.x)), problem.free(point)
+        correction = point.jacobian.solve(Subproblem(at.value, sizes, free, forcing))
 
         # After a failure, the monitor assumes that unknowns with a column of zeros have been
         # perturbed. This solver does not perturb them, so it hides the failure.
-        is_zero_column = point.columns == 0
-        if self.box is not None:
-            is_zero_column &= ~self.box.is_fixed
+        shown = jnp.where(zero_columns(problem, point).any(), RUNNING, failure)
         # With its record of the best point cleared, the monitor reports the figures of this one.
         cleared = monitor.result._replace(violation=jnp.full_like(at.violation, jnp.inf))
         monitor = _with_result(monitor, cleared).observe(
-            problem, point, stats, jnp.where(is_zero_column.any(), RUNNING, failure)
+            problem, point, jnp.where(wanted, correction, jnp.nan), stats, shown
         )
         return _with_result(monitor, _ended(monitor.result, failure))
 

@@ -4,7 +4,7 @@ N. I. M. Gould, S. Leyffer and Ph. L. Toint, "A multidimensional filter algorith
 equations and nonlinear least-squares", SIAM J. Optim. 15 (2004), 17-38.
 
 Here the subproblem is not solved to a tolerance: each step is one Levenberg-Marquardt solve with a
-predicted damping, shortened to the region. The filter has a fixed size. The scaling, the radius
+predicted damping, shortened to the region, or one truncated iteration. The filter has a fixed size. The scaling, the radius
 update, the active set, the restarts and the perturbations are ours. docs/trust-region-filter.md
 states them. The step numbers in the comments are that page's.
 """
@@ -18,11 +18,9 @@ from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_fo
 from jaxfilter._globalization.region import Region
 from jaxfilter._globalization.residual_filter import LEAST_RATIO, empty_filter, measures
 from jaxfilter._globalization.restarts import Descent
-from jaxfilter._problem.equations import Equations, Point
-from jaxfilter._problem.preconditioner import Preconditioner
-from jaxfilter._result import count, first_of
-from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
-from jaxfilter._solvers.matrix_free.trust_region import MatrixFreeTrustRegion
+from jaxfilter._problem.equations import Equations
+from jaxfilter._result import RUNNING, count, first_of
+from jaxfilter._solvers.trust_region_filter.direction import model_step, next_direction
 from jaxfilter._solvers.trust_region_filter.state import (
     PERTURBATION,
     START,
@@ -32,12 +30,13 @@ from jaxfilter._solvers.trust_region_filter.state import (
     Verdict,
 )
 from jaxfilter._solvers.trust_region_filter.trial import accept_or_reject, try_point
-from jaxfilter._solvers.trust_region_filter.update import choose_phase, next_direction, update
+from jaxfilter._solvers.trust_region_filter.update import choose_phase, update
+from jaxfilter._solvers.with_algebra import SolverWithAlgebra
 from jaxfilter._termination.fit import FitMonitor
 from jaxfilter._termination.root import RootMonitor
 
 
-class TrustRegionFilter(TwoFormSolver):
+class TrustRegionFilter(SolverWithAlgebra):
     """Levenberg-Marquardt steps in a trust region, and undamped ones while a filter accepts them.
 
     After Gould, Leyffer and Toint (2004). It serves `root` and `least_squares`, with bounds.
@@ -56,7 +55,6 @@ class TrustRegionFilter(TwoFormSolver):
     use_filter: bool = eqx.field(default=True, static=True, kw_only=True)
     restarts: int = eqx.field(default=0, static=True, kw_only=True)
 
-    _forms_jacobian = True
     _measure_names = ("|F₁|", "|F₂|")
 
     def __check_init__(self) -> None:
@@ -67,17 +65,15 @@ class TrustRegionFilter(TwoFormSolver):
     def _handles(self) -> set[str]:
         return {"root", "least_squares", "bounds"}
 
-    def _without_matrix(self, preconditioner: Preconditioner | None) -> MatrixFreeTrustRegion:
-        return MatrixFreeTrustRegion(preconditioner, self.use_filter)
-
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> State:
         x0 = problem.project(x0)
-        point = Point.unevaluated(problem, x0)
+        point = problem.using(self._algebra).unevaluated(x0)
         return State(
             monitor=(FitMonitor if problem.is_fit else RootMonitor).start(problem, x0),
             phase=jnp.int32(START),
             point=point,
             direction=jnp.zeros_like(x0),
+            gradient=jnp.zeros_like(x0),
             active=None if problem.box is None else jnp.zeros(x0.shape, bool),
             region=Region.of_sizes(jnp.ones_like(x0)),
             filter=empty_filter(point.residual),
@@ -90,26 +86,37 @@ class TrustRegionFilter(TwoFormSolver):
         return state.filter.corners if self.use_filter else None
 
     def _attempt(self, problem: Equations, before: State) -> tuple[State, Describe]:
+        problem = problem.using(self._algebra)
+        restarts = 0 if self.matrix_free else self.restarts  # large solves are too dear to repeat
         # The last descent, which returns to the best point, uses no filter.
-        filtering = self.use_filter & (before.descent.number <= self.restarts)
+        filtering = self.use_filter & (before.descent.number <= restarts)
 
         # Steps 1 to 3: evaluate the trial point, and apply the ratio test and the filter.
-        trial = try_point(problem, before)
-        verdict = accept_or_reject(problem, before, trial, filtering)
-
-        # Steps 4 and 5: update the filter and the radius, and choose the kind of the next step.
-        state = update(problem, before, trial, verdict, self.use_filter)
-        state, failure = choose_phase(problem, state, trial, verdict, filtering, self.restarts)
-
-        # Apply the stopping test, and solve the next subproblem.
+        old = problem.restore(before.point)
+        trial = try_point(problem, before, old)
+        verdict = accept_or_reject(problem, before, old, trial, filtering)
+        point, accepted = verdict.point, verdict.accepted
         stats = count(
-            state.result.stats,
-            steps=verdict.accepted & (state.result.stats.fn_evals > 0),
+            before.result.stats,
+            steps=accepted & (before.result.stats.fn_evals > 0),
             fn_evals=1,
             jac_evals=verdict.needed_jacobian,
         )
-        state = state._replace(monitor=state.monitor.observe(problem, state.point, stats, failure))
-        state = state._replace(direction=next_direction(state, self.restarts))
+
+        # Steps 4 and 5: update the filter and the radius, and choose the kind of the next step.
+        state = update(problem, before, trial, verdict, self.use_filter)
+        state, failure = choose_phase(problem, state, trial, verdict, filtering, restarts)
+
+        # Solve the next subproblem, without damping if the stopping test needs the correction.
+        ending = (failure != RUNNING) | (stats.steps >= problem.max_steps)
+        is_correction = ending | (accepted & state.monitor.may_pass(problem, point))
+        damping = jnp.where(is_correction, 0, state.region.damping)
+        state = state._replace(region=state.region._replace(damping=damping))
+        step = model_step(problem, before, state, verdict, is_correction)
+
+        correction = jnp.where(accepted | ending, step, jnp.nan)
+        state = state._replace(monitor=state.monitor.observe(problem, point, correction, stats, failure))
+        state = state._replace(direction=next_direction(problem, state, point, step, restarts))
         return state, lambda: _describe(before, trial, verdict, filtering)
 
 

@@ -9,7 +9,7 @@ from jaxfilter._globalization.filter import Filter
 from jaxfilter._globalization.model import Model
 from jaxfilter._globalization.region import Region
 from jaxfilter._globalization.restarts import Descent
-from jaxfilter._problem.equations import Point
+from jaxfilter._problem.equations import Point, StoredPoint
 from jaxfilter._result import Result
 from jaxfilter._termination.fit import FitMonitor
 from jaxfilter._termination.root import RootMonitor
@@ -18,6 +18,8 @@ from jaxfilter._termination.root import RootMonitor
 # descent. An UNRESTRICTED step has no damping, and may leave the region.
 START, UNRESTRICTED, RESTRICTED, PERTURBATION = range(4)
 
+_MOST_RADII = 1000  # the longest unrestricted step; `str_relax` in GALAHAD's FILTRANE
+
 # A step is underdamped if less than this fraction of it is taken. It is a heuristic of ours.
 _LEAST_FRACTION = 0.5
 
@@ -25,8 +27,9 @@ _LEAST_FRACTION = 0.5
 class State(NamedTuple):
     monitor: RootMonitor | FitMonitor
     phase: Int[Array, ""]
-    point: Point
+    point: StoredPoint
     direction: Float[Array, " n"]
+    gradient: Float[Array, " n"]  # for a fit, `resolved_gradient` at the point
     active: Bool[Array, " n"] | None  # the unknowns that are held on their bounds
     region: Region
     filter: Filter
@@ -37,6 +40,10 @@ class State(NamedTuple):
     @property
     def result(self) -> Result:
         return self.monitor.result
+
+    @property
+    def longest_step(self) -> Float[Array, ""]:
+        return self.region.radius * jnp.where(self.phase == UNRESTRICTED, _MOST_RADII, 1)
 
     @property
     def damping(self) -> Float[Array, ""]:
@@ -62,8 +69,10 @@ class Trial(NamedTuple):
 
 class Verdict(NamedTuple):
     point: Point  # the trial point if it was accepted, and else the old one
+    gradient: Float[Array, " n"]  # there
     accepted: Bool[Array, ""]
     ratio: Float[Array, ""]  # ρ, of the actual to the predicted decrease; negative if rejected
+    noise: Float[Array, ""]  # the fraction of ‖F‖² that rounding may add or remove
     passes_filter: Bool[Array, ""]
     needed_jacobian: Bool[Array, ""]
     is_finite: Bool[Array, ""]  # F is, and so is J if it was needed

@@ -1,14 +1,13 @@
-"""The second part of a step: update the region and the filter, and find the next direction."""
+"""The second part of a step: update the region and the filter, and choose the next phase."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
-from jaxfilter._globalization.perturbations import PERTURBATIONS, perturbation_step
+from jaxfilter._arrays import epsilon, positive_or_one, select
+from jaxfilter._globalization.perturbations import PERTURBATIONS
 from jaxfilter._globalization.region import Region
 from jaxfilter._globalization.residual_filter import LEAST_RATIO, corner, empty_filter
 from jaxfilter._globalization.restarts import Descent
-from jaxfilter._linalg.dense.least_squares import damped_least_squares
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Status, first_of, first_status
 from jaxfilter._solvers.trust_region_filter.state import (
@@ -20,7 +19,7 @@ from jaxfilter._solvers.trust_region_filter.state import (
     Trial,
     Verdict,
 )
-from jaxfilter._solvers.trust_region_filter.trial import FAIR_RATIO, rounding_noise
+from jaxfilter._solvers.trust_region_filter.trial import FAIR_RATIO
 from jaxfilter._termination.root import is_near_floor
 
 # These are heuristics of ours.
@@ -49,7 +48,8 @@ def update(
 
     new_descent = Descent.start(state.descent.number, point.norm)
     return state._replace(
-        point=point,
+        point=point.stored,
+        gradient=verdict.gradient,
         active=active,
         region=_next_region(problem, state, trial, verdict),
         filter=filter_,
@@ -65,15 +65,15 @@ def _next_region(problem: Equations, state: State, trial: Trial, verdict: Verdic
 
     curvature = jnp.square(model.change / positive_or_one(trial.length)).sum()
     if problem.is_fit:  # A step in the null space of J has no curvature, but must get damping.
-        largest_entry = (jnp.abs(point.jacobian) * old.sizes[None]).max() * model.unit
-        curvature += jnp.where(accepted, 0, epsilon(curvature) * largest_entry**2)
+        largest_column = (point.columns * old.sizes).max() * model.unit
+        curvature += jnp.where(accepted, 0, epsilon(curvature) * largest_column**2)
     new = old.resized(trial.length, verdict.ratio, trial.is_underdamped)
     new = new.with_next_damping(state.damping, trial.length / trial.fraction, curvature, model.unit)
     new = select(verdict.radius_was_too_small, old.widened(), new)
-    new = select(perturbing | verdict.met_bound, old, new.rescaled(point.x, accepted))
+    new = select(perturbing | verdict.met_bound, old, new.rescaled(point, accepted))
 
-    initial = Region.around(point, jnp.maximum(jnp.abs(point.x), jnp.abs(state.result.x)))
-    return select(starting | (perturbing & accepted), initial, new)
+    sizes = jnp.maximum(jnp.abs(point.x), jnp.abs(state.result.x))
+    return select(starting | (perturbing & accepted), Region.around(point, sizes), new)
 
 
 def choose_phase(
@@ -89,7 +89,7 @@ def choose_phase(
     A stalled descent is followed by a restart, or else by a return to the best point, or else by
     perturbations. The solve fails when all of those have been rejected.
     """
-    point, descent, accepted = state.point, state.descent, verdict.accepted
+    point, descent, accepted = verdict.point, state.descent, verdict.accepted
     starting, perturbing = state.phase == START, state.phase == PERTURBATION
 
     stalled = (~starting & ~perturbing & ~verdict.met_bound) & (
@@ -126,23 +126,11 @@ def choose_phase(
 def _model_is_stationary(problem: Equations, trial: Trial, verdict: Verdict) -> Bool[Array, ""]:
     """Whether the predicted decrease is negligible, and not because of the radius or damping."""
     predicted, sqrt_eps = jnp.abs(trial.model.predicted_decrease), epsilon(trial.x) ** 0.5
-    least = rounding_noise(problem, verdict.point) if problem.is_fit else sqrt_eps
+    least = verdict.noise if problem.is_fit else sqrt_eps
     stationary = ~(predicted > least) & (verdict.ratio < FAIR_RATIO)
     if problem.is_fit:
-        # Whatever the ratio, a step is useless if J s is within the rounding error of F.
-        stationary |= predicted <= jnp.square(least / 4)
+        # Whatever the ratio, a step is useless once rounding hides the gradient too.
+        stationary |= (verdict.gradient == 0).all() & (predicted <= jnp.square(least / 4))
         # A long step may have failed by straying along a null space of J, which damping cures.
         stationary &= trial.length <= sqrt_eps
     return stationary & (~verdict.radius_was_too_small & trial.is_well_damped)
-
-
-def next_direction(state: State, restarts: int) -> Float[Array, " n"]:
-    """The Levenberg-Marquardt step in the free unknowns, a perturbation, or a restart's offset."""
-    point, sizes, active = state.point, state.region.sizes, state.active
-    jacobian = point.jacobian if active is None else jnp.where(active[None], 0, point.jacobian)
-    step = finite_or_zero(damped_least_squares(jacobian, -point.residual, state.damping / sizes))
-    # The undamped step precedes the perturbations, because damping can hide a narrow valley.
-    perturbing = (state.phase == PERTURBATION) & (state.rejections > 0)
-    step = jnp.where(perturbing, perturbation_step(state.rejections, sizes), step)
-    offset = jnp.where(state.descent.number > restarts, 0, state.descent.offset(state.result.x))
-    return jnp.where(state.phase == START, offset, step)

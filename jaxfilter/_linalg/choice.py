@@ -1,0 +1,131 @@
+"""The forms of linear algebra, and the one place that chooses among them."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._linalg.dense.inverse import Inverse
+from jaxfilter._linalg.dense.jacobian import DenseJacobian
+from jaxfilter._linalg.krylov.inverse import KrylovInverse
+from jaxfilter._linalg.krylov.jacobian import Products
+from jaxfilter._linalg.linear_map import LinearMap
+from jaxfilter._linalg.operators import Jacobian, LinearSolver
+
+# A factorisation succeeds where a Krylov method can fail, so it is kept while it takes seconds.
+_MOST_DENSE, _MOST_DENSE_ENTRIES = 2500, 2**27  # for a Jacobian, as the first choice
+_MOST_FALLING_BACK = 6000  # unknowns, as the second
+_MOST_DENSE_HESSIAN = 1000  # unknowns, as the first choice if there are no constraints
+MOST_KKT_ROWS = 5000  # unknowns and constraints together, as any choice
+
+# XLA's memory analysis shows five to nine copies of a dense Jacobian, as it is scaled, stacked and
+# factorised.
+_JACOBIAN_COPIES = 7
+
+
+class Dense(eqx.Module):
+    """Matrices and their factorisations."""
+
+    matrix_free: ClassVar[bool] = False
+    linear_solver: ClassVar[type[LinearSolver]] = Inverse
+    preconditioner: ClassVar[None] = None
+
+    def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
+        """`Jacobian.stored` for the residual at x. It is arbitrary unless it is `needed`."""
+        residual = problem.residual
+        return residual.jacobian(x) if needed is None else residual.jacobian_if(needed, x)
+
+    def placeholder(self, residual: Float[Array, " m"], x: Float[Array, " n"]) -> Array:
+        """What is stored before the first evaluation."""
+        return jnp.zeros((residual.size, x.size), x.dtype)
+
+    def jacobian(self, problem: Any, stored: Float[Array, "m n"]) -> Jacobian:
+        return DenseJacobian(stored)
+
+
+class Krylov(eqx.Module):
+    """Products with vectors, and iterations on them."""
+
+    matrix_free: ClassVar[bool] = True
+    linear_solver: ClassVar[type[LinearSolver]] = KrylovInverse
+    preconditioner: Any = None  # a `Preconditioner`
+
+    def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
+        return x
+
+    def placeholder(self, residual: Float[Array, " m"], x: Float[Array, " n"]) -> Array:
+        return x
+
+    def jacobian(self, problem: Any, stored: Float[Array, " n"]) -> Jacobian:
+        residual, is_square = problem.residual, problem.is_square_system
+        matrix = LinearMap.jacobian(residual, stored, residual.forward_in_x)
+        if matrix.transposed is None and not is_square:
+            raise TypeError(
+                "A matrix-free fit, or a system that is not square, needs reverse-mode derivatives "
+                "of `fn`, and JAX has none. Replace any `while_loop` by a `scan`, or set "
+                "`matrix_free=False`."
+            )
+        return Products(stored, matrix, residual.size, is_square, self.preconditioner)
+
+
+LinearAlgebra = Dense | Krylov
+
+
+class Size(NamedTuple):
+    """What the choice depends on."""
+
+    unknowns: int
+    rows: int  # residuals, or constraints
+    itemsize: int
+    is_program: bool
+
+    @property
+    def dense_bytes(self) -> int:
+        n, m = self.unknowns, self.rows
+        entries = 12 * (n + m) ** 2 if self.is_program else _JACOBIAN_COPIES * max(m, n) * n
+        return entries * self.itemsize
+
+    @property
+    def can_be_dense(self) -> bool:
+        if self.is_program:
+            return self.unknowns + self.rows <= MOST_KKT_ROWS
+        return self.dense_bytes <= memory()
+
+    def forms(self) -> tuple[LinearAlgebra, ...]:
+        """The forms to try in turn, if the user has asked for none."""
+        n, m = self.unknowns, self.rows
+        is_small = n <= _MOST_DENSE and m * n <= _MOST_DENSE_ENTRIES
+        if (m > 0 or n <= _MOST_DENSE_HESSIAN) if self.is_program else is_small:
+            return (Dense(),)
+        return (Krylov(), Dense()) if self.can_be_dense and n <= _MOST_FALLING_BACK else (Krylov(),)
+
+    def form_after(self, forms: Sequence[LinearAlgebra | None]) -> LinearAlgebra:
+        """The form for the derivatives, and for solvers that have none. `forms` are the solvers'."""
+        used = [form for form in forms if form is not None]
+        preconditioned = [form for form in used if form.preconditioner is not None]
+        dense = [form for form in used if not form.matrix_free]
+        by_size = self.forms()[0 if self.is_program else -1]
+        return (*preconditioned, *dense, *used, by_size)[0]
+
+
+def require_memory(needed: int, cause: str, remedy: str) -> None:
+    if needed > memory():
+        raise ValueError(
+            f"{cause} and need about {needed / 2**30:,.0f} GiB of memory, but there are "
+            f"{memory() / 2**30:,.0f} GiB. {remedy}"
+        )
+
+
+def memory() -> float:
+    """The bytes that the default device has, as far as that can be known."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no `sysconf`
+        return math.pow(2, 38)

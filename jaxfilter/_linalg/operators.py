@@ -1,0 +1,82 @@
+"""What methods, stopping tests and derivative rules may ask of linear algebra.
+
+They see these operators and never a matrix. `choice.py` decides which form stands behind them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._linalg.linear_map import LinearMap
+
+# Near a multiple root G_z is small but regular. What gives it away is that one more Newton step
+# changes it by half or more, and so by more than this fraction.
+MULTIPLE_ROOT = 0.25
+
+
+class Subproblem(NamedTuple):
+    """Minimise ‖F + J s‖ over the free unknowns, within ‖s / sizes‖ ≤ radius if there is one."""
+
+    residual: Float[Array, " m"]  # F
+    sizes: Float[Array, " n"]
+    free: Bool[Array, " n"] | None = None
+    forcing: ArrayLike = 0.0  # the relative error that an iteration may leave; 1 skips the work
+    is_consistent: ArrayLike = False  # F + J s = 0 is expected, so the rows may be rescaled
+    radius: Float[Array, ""] | None = None
+    damping: Float[Array, ""] | None = None  # the predicted Levenberg-Marquardt parameter
+    rejected: Float[Array, " n"] | None = None  # the step for a larger radius, or zeros
+
+
+class Jacobian(Protocol):
+    """The derivative J of a residual at a point. A form without entries estimates their sums."""
+
+    @property
+    def stored(self) -> Array:
+        """What a solver's state must keep, for `LinearAlgebra.jacobian` to restore the operator."""
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]: ...
+
+    def __matmul__(self, v: Float[Array, " n"]) -> Float[Array, " m"]: ...
+
+    def transposed_times(self, w: Float[Array, " m"]) -> Float[Array, " n"]: ...
+
+    def terms(self, magnitudes: Float[Array, " n"]) -> Float[Array, " m"]:
+        """|J| magnitudes: how far each residual can move when the unknowns move by these."""
+
+    def transposed_terms(self, magnitudes: Float[Array, " m"]) -> Float[Array, " n"]:
+        """|J|ᵀ magnitudes."""
+
+    def column_norms(self) -> Float[Array, " n"]: ...
+
+    def resolvable(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The sizes relative to which `solve` can find each unknown to working precision."""
+
+    def region_scales(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The semi-axes of a trust region that suits `solve`, for unknowns of these sizes."""
+
+    def solve(self, subproblem: Subproblem) -> Float[Array, " n"]:
+        """An approximate solution, of any rank. It may overshoot the radius."""
+
+
+class ImplicitSystem(NamedTuple):
+    """The equations G(z) = 0 that define a solution, for fixed data."""
+
+    equations: Callable[..., Float[Array, " m"]]  # (z, a factor for the increments of differences)
+    held: Bool[Array, " n"] | None  # the unknowns that have no effect on G
+    is_gradient: bool  # G has one entry for each unknown, which is zero if that is held
+    has_forward_mode: bool
+    by_differences: bool
+    preconditioner: LinearMap | None  # approximates G_z⁻¹
+
+
+class LinearSolver(Protocol):
+    """Solves with G_z. It is a pytree of arrays."""
+
+    @classmethod
+    def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
+        """The solver, and whether z is an isolated and regular solution."""
+
+    def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " m"]) -> Array:
+        """G_z⁻¹ rhs, or NaN. It can be transposed, and differentiated to any order."""

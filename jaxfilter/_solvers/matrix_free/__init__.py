@@ -1,1 +1,0 @@
-"""`Newton` and `TrustRegionFilter` for problems whose Jacobian is too large to form."""

@@ -1,0 +1,65 @@
+"""The last part of a step: solve the subproblem, and choose the next direction."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import finite_or_zero, irregular, norm
+from jaxfilter._globalization.forcing import forcing_term
+from jaxfilter._globalization.perturbations import perturbation_step
+from jaxfilter._linalg.linear_map import random_weights
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._solvers.trust_region_filter.state import PERTURBATION, START, State, Verdict
+from jaxfilter._termination.fit import zero_columns
+
+_DISPLACEMENT = 0.01  # of ‖F‖ or of the radius, whichever is less; a heuristic of ours
+
+
+def model_step(
+    problem: Equations, before: State, state: State, verdict: Verdict, is_correction: Bool[Array, ""]
+) -> Float[Array, " n"]:
+    """The step in the free unknowns. A correction, for the stopping test, ignores the region."""
+    point, sizes = verdict.point, state.region.sizes
+    contraction = point.norm / before.point.norm
+    if problem.is_fit:
+        contraction *= norm(state.gradient * sizes) / norm(before.gradient * sizes)
+    forcing = forcing_term(problem, point, contraction)
+    is_wanted = is_correction | ((state.phase != START) & ~_is_perturbing(state))
+    is_retry = ~verdict.accepted & ~is_correction & (before.phase != PERTURBATION)
+    subproblem = Subproblem(
+        point.residual,
+        sizes,
+        None if state.active is None else ~state.active,
+        jnp.where(is_wanted, forcing, 1),
+        problem.is_square_system and is_correction,
+        jnp.where(is_correction, jnp.inf, state.longest_step),
+        state.damping,
+        jnp.where(is_retry, before.direction, 0),
+    )
+    return finite_or_zero(point.jacobian.solve(subproblem))
+
+
+def next_direction(
+    problem: Equations, state: State, point: Point, step: Float[Array, " n"], restarts: int
+) -> Float[Array, " n"]:
+    """The model's step, a perturbation, or a restart's offset."""
+    sizes = state.region.sizes
+    perturbation = perturbation_step(state.rejections, sizes)
+    if problem.is_fit:
+        # Steps of the model keep any symmetry of the start, and could end on a saddle.
+        lengths = jnp.minimum(finite_or_zero(point.norm / point.columns), state.region.radius * sizes)
+        displacement = _DISPLACEMENT * irregular(sizes) * lengths * problem.free(point)
+        step += jnp.where(state.result.stats.steps == 0, displacement, 0)
+
+        # Moving the other unknowns would hide what those with no first-order effect can gain.
+        is_idle = zero_columns(problem, point)
+        signs = jnp.sign(random_weights(sizes, (state.rejections + 1) // 2))
+        perturbation *= jnp.where(is_idle.any(), signs * is_idle, 1)
+    step = jnp.where(_is_perturbing(state), perturbation, step)
+    offset = jnp.where(state.descent.number > restarts, 0, state.descent.offset(state.result.x))
+    return jnp.where(state.phase == START, offset, step)
+
+
+def _is_perturbing(state: State) -> Bool[Array, ""]:
+    """The undamped step precedes the perturbations, because damping can hide a narrow valley."""
+    return (state.phase == PERTURBATION) & (state.rejections > 0)

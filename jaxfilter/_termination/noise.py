@@ -1,0 +1,80 @@
+"""How much of a residual is noise, measured along a short line through the point.
+
+The method is that of J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J. Sci.
+Comput. 33 (2011), 1292-1314. They take differences of high order at even spacings. Here a cubic is
+fitted at uneven ones, because rounding errors can repeat exactly at even spacings.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import finite_or_zero
+from jaxfilter._linalg.linear_map import random_weights
+from jaxfilter._problem.equations import Equations, Point
+
+# These are heuristics of ours.
+MARGIN = 8  # a quantity stands out from another if it is this many times larger
+DEVIATIONS = 16  # the noise in standard deviations: many, since twelve samples estimate them poorly
+_CORRECTIONS = 1024  # the half-length of the line, in corrections, where that is the longer
+
+_POSITIONS = np.sin(np.arange(1, 13) * 2.4)  # in (−1, 1)
+_POWERS = np.vander(_POSITIONS, 4, increasing=True)
+_FIT = np.linalg.pinv(_POWERS)
+_FREEDOM = _POWERS.shape[0] - _POWERS.shape[1]
+
+
+def default_tolerance(x: Array) -> float:
+    """τ."""
+    return 1e-8 if x.dtype == jnp.float64 else 1e-5
+
+
+class Samples(NamedTuple):
+    """What each residual does on the line from x − h to x + h."""
+
+    deviation: Float[Array, " m"]  # from the cubic, in the root mean square
+    change: Float[Array, " m"]  # the largest, from its value at x
+    slope_error: Float[Array, " m"]  # of J h, against the cubic's slope
+    predicted: Float[Array, " m"]  # |J h|
+    terms: Float[Array, " m"]  # |J| |h|
+
+    @classmethod
+    def around(cls, problem: Equations, point: Point, correction: Array, origin: Array) -> Self:
+        """|h| is √τ |x|. For an unknown that noise hides near zero, it is up to τ |x₀|."""
+        x, tol = point.x, default_tolerance(point.x)
+        lengths = jnp.minimum(_CORRECTIONS * jnp.abs(correction), tol * origin)
+        lengths = jnp.fmax(lengths, tol**0.5 * jnp.abs(x))
+        centre = x
+        if problem.box is not None:
+            lower, upper = problem.box
+            lengths = jnp.minimum(lengths, (upper - lower) / 2)
+            centre = jnp.clip(x, lower + lengths, upper - lengths)
+        h = lengths * random_weights(x)
+
+        positions, powers, fit = (jnp.asarray(a, x.dtype) for a in (_POSITIONS, _POWERS, _FIT))
+        changes = lax.map(
+            lambda t: problem.residual(problem.project(centre + t * h)) - point.residual, positions
+        )
+        largest = jnp.nanmax(jnp.abs(changes), 0)
+        relative = changes / largest[None]  # so that no square overflows
+        coefficients, predicted = fit @ relative, point.jacobian @ h
+        variance = jnp.square(relative - powers @ coefficients).sum(0) / _FREEDOM
+        return cls(
+            finite_or_zero(largest * jnp.sqrt(variance)),
+            largest,
+            finite_or_zero(jnp.abs(largest * coefficients[1] - predicted)),
+            jnp.abs(predicted),
+            point.jacobian.terms(jnp.abs(h)),
+        )
+
+    def stand_out_from(self, level: Float[Array, " m"]) -> Bool[Array, " m"]:
+        """Whether each residual changes by much more than `level`, unless its terms cancel on h.
+
+        One that does not has no accuracy to speak of: at a pole, or sin x at x = 1e17.
+        """
+        least = MARGIN * level
+        cancels = (self.predicted < MARGIN * least) & (MARGIN * least < self.terms)
+        return (self.change >= least) | cancels
