@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 Value = TypeVar("Value")
 
@@ -51,15 +51,12 @@ ARRAY_OPERATIONS = SIMPLE | set(REDUCTIONS) | {
 _FACTORISATIONS = {"cholesky", "eigh", "geqrf", "lu", "svd", "triangular_solve"}
 # fmt: on
 
-Constant = Callable[[Any], Value]  # wraps an array that depends on no input
-Rule = Callable[[JaxprEqn, list[Value]], Sequence[Value]]
-
 
 def evaluate(
     closed: Any,
     inputs: Sequence[Value],
-    constant: Constant[Value],
-    apply: Rule[Value],
+    constant: Callable[[Any], Value],  # wraps an array that depends on no input
+    apply: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
     calls: dict[str, str] = CALLS,
 ) -> list[Value]:
     """Run a closed jaxpr with its `calls` inlined. By default that drops custom derivatives."""
@@ -131,11 +128,8 @@ def scan_operands(eqn: JaxprEqn, inputs: Sequence[Value]) -> tuple[list[Value], 
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     whole, carried = same_rank(eqn.invars, body.invars), same_rank(eqn.outvars, body.outvars)
-    return (
-        list(inputs[: whole - carried]),
-        list(inputs[whole - carried : whole]),
-        list(inputs[whole:]),
-    )
+    first = whole - carried
+    return list(inputs[:first]), list(inputs[first:whole]), list(inputs[whole:])
 
 
 def while_operands(eqn: JaxprEqn, inputs: Sequence[Value]) -> tuple[list[Value], ...]:
@@ -145,7 +139,7 @@ def while_operands(eqn: JaxprEqn, inputs: Sequence[Value]) -> tuple[list[Value],
     return list(inputs[:middle]), list(inputs[middle:end]), list(inputs[end:])
 
 
-def operations(jaxpr: Any, whole: Container[str] = ()) -> Iterator[JaxprEqn]:
+def operations(jaxpr: Any, whole: Container[str]) -> Iterator[JaxprEqn]:
     """The innermost equations, at any depth. Those that are named in `whole` are not opened."""
     for eqn in jaxpr.eqns:
         bodies = [] if eqn.primitive.name in whole else list(jaxprs_in_params(eqn.params))
@@ -161,6 +155,12 @@ def always_returns(jaxpr: Any) -> bool:
     return all(eqn.primitive.name in known for eqn in operations(jaxpr, whole={"while"}))
 
 
+def with_constants_as_inputs(closed: Any) -> Any:
+    """The jaxpr with its constants as its first inputs, so that it keeps no tracer alive."""
+    evaluated = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    return jax.make_jaxpr(evaluated)(closed.consts, *closed.in_avals)
+
+
 def can_trace(fn: Callable, *arguments: Any) -> bool:
     """Whether JAX has the derivatives that `fn` asks for. It raises one of these errors if not."""
     try:
@@ -168,6 +168,10 @@ def can_trace(fn: Callable, *arguments: Any) -> bool:
     except (TypeError, NotImplementedError, ValueError):
         return False
     return True
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def input_types(eqn: JaxprEqn) -> list[Any]:

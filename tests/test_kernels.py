@@ -7,8 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxfilter._engine.jobs import Batch
-from jaxfilter._engine.tuning import tuned
+from jaxfilter._engine.batch import Batch, tuned
 from jaxfilter._engine.xla import kernels
 
 pytestmark = pytest.mark.transforms

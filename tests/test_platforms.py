@@ -40,9 +40,9 @@ def test_the_default_backend_does_not_pick_the_program(monkeypatch):
 def test_only_the_program_that_runs_is_traced(monkeypatch):
     run_queue, platforms = loop.run_queue, []
 
-    def noted(batch, machine, platform, operands):
+    def noted(batch, machine, platform, *rest):
         platforms.append((batch.shape, platform))
-        return run_queue(batch, machine, platform, operands)
+        return run_queue(batch, machine, platform, *rest)
 
     monkeypatch.setattr(loop, "run_queue", noted)
     solve = jax.vmap(jax.vmap(lambda p: jf.root(lambda x: x - p, 1.0, solver=jf.Newton()).x))

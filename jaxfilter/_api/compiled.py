@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfilter._engine.per_device import on_each_device
+from jaxfilter._engine.devices import on_each_device
 
 _MOST_PROGRAMS = 256
 _programs: dict[tuple, Callable[[PyTree], PyTree]] = {}  # the most recently used last
@@ -36,7 +36,7 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`fn(*arguments)` under `jax.jit`, with arrays traced and all else static.
 
     Functions among the arguments are held weakly, so that a program, and all that its function
-    closed over, dies with that function.
+    closed over, is freed with that function.
     """
     arrays, static = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)

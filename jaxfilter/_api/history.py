@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfilter._engine.reporting import report, table
 from jaxfilter._engine.reporting.log import Log
+from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.layout import Layout
 
 
@@ -87,7 +88,7 @@ class History(eqx.Module):
         return jnp.maximum(self.count - self.trial.shape[-1], 0)
 
     def __repr__(self) -> str:
-        if not is_concrete(self) or not eqx.is_array(self.count) or self.count.dtype.kind != "i":
+        if is_traced(self) or not eqx.is_array(self.count) or self.count.dtype.kind != "i":
             return eqx.tree_pformat(self)
         if self.count.ndim > 0:
             return (
@@ -110,7 +111,3 @@ class History(eqx.Module):
                 lines.append(table.header(self.solvers[member[i]], figures))
             lines.append(table.line({name: column[i] for name, column in columns.items()}, figures))
         return lines
-
-
-def is_concrete(tree: PyTree) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -69,8 +69,9 @@ class Multistart(eqx.Module):
         if tol is not None:
             check_real("tol", tol, closed=True)
         closeness = 4 * jnp.sqrt(self._tol) if tol is None else jnp.asarray(tol, self._tol.dtype)
-        points = constant(_as_rows(self.solutions.x))
-        leaders, counts, left_over = _group(points, self._rank, self._units, closeness, int(size))
+        points = constant(as_rows(self.solutions.x))
+        leaders, counts, which = group(points, self._rank, self._units, closeness, int(size))
+        left_over = ((which < 0) & (self._rank < jnp.inf)).sum()
         solutions, mask = _take(self.solutions, leaders), counts > 0
         return Distinct(dataclasses.replace(solutions, success=mask), counts, mask, left_over)
 
@@ -149,27 +150,35 @@ def _solve_all(
     rank = constant(jnp.where(batch.success, objective[solve], jnp.inf))
     best = jnp.where(batch.success.any(), rank.argmin(), violation.argmin())
 
-    sizes = finite_or_zero(jnp.abs(constant(_as_rows(starts)))).max(0)
-    tol = default_tolerance(sizes) if options.get("tol") is None else options["tol"]
-    units = jnp.minimum(positive_or_one(sizes), 1)
+    units = units_of(constant(as_rows(starts)))
+    tol = default_tolerance(units) if options.get("tol") is None else options["tol"]
     return Multistart(batch, _take(batch, best), rank, units, jnp.asarray(tol, units.dtype))
 
 
+def units_of(starts: Float[ArrayLike, "starts n"]) -> Float[Array, " n"]:
+    """For each unknown, the size of its starts, or 1 if that is less."""
+    return jnp.minimum(positive_or_one(finite_or_zero(jnp.abs(starts)).max(0)), 1)
+
+
 @eqx.filter_jit
-def _group(points: Array, rank: Array, units: Array, tol: Array, size: int) -> tuple[Array, ...]:
-    """Let the best point that is left claim all those near it, `size` times over."""
+def group(points: Any, rank: Any, units: Any, tol: Any, size: int) -> tuple[Array, ...]:
+    """Group greedily: `size` times, take the best point that is left and all those near it.
 
-    def claim(rank: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        leader = rank.argmin()
+    Returns each group's best point and size, and each point's group, or −1 if it has none.
+    """
+
+    def take_group(which: Array, number: Array) -> tuple[Array, Any]:
+        left = jnp.where(which < 0, rank, jnp.inf)
+        leader = left.argmin()
         reach = tol * jnp.maximum(jnp.abs(points[leader]), units)
-        near = (jnp.abs(points - points[leader][None]) <= reach[None]).all(1) & (rank < jnp.inf)
-        return jnp.where(near, jnp.inf, rank), (leader, near.sum())
+        near = (jnp.abs(points - points[leader][None]) <= reach[None]).all(1) & (left < jnp.inf)
+        return jnp.where(near, number, which), (leader, near.sum())
 
-    rank, (leaders, counts) = lax.scan(claim, rank, length=size)
-    return leaders, counts, (rank < jnp.inf).sum()
+    which, groups = lax.scan(take_group, jnp.full(len(rank), -1), jnp.arange(size))
+    return *groups, which
 
 
-def _as_rows(batch: PyTree) -> Float[Array, "starts n"]:
+def as_rows(batch: PyTree) -> Float[Array, "starts n"]:
     return jax.vmap(lambda x: Unknowns.of(x).start)(eqx.filter(batch, eqx.is_inexact_array))
 
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfilter._api.history import History, is_concrete
+from jaxfilter._api.history import History
 from jaxfilter._api.messages import OUTCOMES, outcome_of
+from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Stats, Status
 
@@ -62,7 +63,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, a line for each outcome that occurred."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_traced(self.status):
             raise TypeError("`message` cannot be read under jit or vmap. Use `status` there.")
         outcome = outcome_of(self)
         if outcome.ndim == 0:
@@ -73,7 +74,7 @@ class Solution(eqx.Module):
         )
 
     def __repr__(self) -> str:
-        is_known = eqx.is_array(self.status) and is_concrete(self)
+        is_known = eqx.is_array(self.status) and not is_traced(self)
         if not is_known or not np.isin(self.status, list(Status)).all():
             return eqx.tree_pformat(self)
         if self.status.ndim > 0:

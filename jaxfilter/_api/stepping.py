@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxfilter._api.call import Call, Posed
 from jaxfilter._api.compiled import call_compiled
-from jaxfilter._api.history import is_concrete
 from jaxfilter._api.least_squares import least_squares, least_squares_call
 from jaxfilter._api.minimize import minimize, minimize_call
 from jaxfilter._api.options import Options
@@ -21,6 +20,7 @@ from jaxfilter._arrays import constant
 from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.protocol import Method
 from jaxfilter._engine.stepper import Position, first_position, next_position
+from jaxfilter._jaxprs import is_traced
 from jaxfilter._result import Status
 
 
@@ -67,8 +67,7 @@ class State(eqx.Module):
         return dataclasses.replace(solution, x=self._with_other_parts(solution.x))
 
     def __repr__(self) -> str:
-        shown = {"steps": self.steps, "violation": self.violation}
-        if not eqx.is_array(self.steps) or not is_concrete(shown):
+        if not eqx.is_array(self.steps) or is_traced((self.steps, self.violation)):
             return "State(...)"
         return f"State(running={self.running}, steps={self.steps}, violation={self.violation})"
 
@@ -125,7 +124,7 @@ def step(state: State) -> State:
     """Try points until the solver has taken one step, or has ended. `state` may be a batch."""
     if not isinstance(state, State):
         raise TypeError(f"`step` takes the state from `jf.init`, not a {type(state).__name__}.")
-    # The problem stays the very same, so that JAX sees a constant of the user's loop in it.
+    # The problem is returned untouched, so that JAX treats it as a constant of the user's loop.
     position = state._for_each(_advance, *constant((state._posed, state._position)))
     return dataclasses.replace(state, _position=position)
 
@@ -142,7 +141,7 @@ def _begin(call: Call) -> tuple[Posed, Position]:
 
 
 def _advance(posed: Posed, position: Position) -> Position:
-    return next_position(posed.solver, posed.problem, position)
+    return in_blocks(next_position, posed.solver, posed.problem, position)
 
 
 def _solution(posed: Posed, position: Position) -> Solution:
@@ -152,7 +151,7 @@ def _solution(posed: Posed, position: Position) -> Solution:
 
 
 def _at_iterate(posed: Posed, position: Position) -> Solution:
-    """As a solution, it has derivatives: those of the theorem after a success, and else NaN."""
+    """The iterate as a `Solution`, with implicit derivatives after a success and NaN before."""
     x, result = constant((position.x, position.result))
     value = in_blocks(type(posed).value_at, constant(posed), x)
     return posed.solution(result._replace(x=x, value=value))

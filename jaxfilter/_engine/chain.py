@@ -1,19 +1,15 @@
-"""Several solvers, each taking over where the last one failed."""
+"""Several solvers, each of which runs if those before it have failed."""
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, select
 from jaxfilter._checks import check_flag
 from jaxfilter._engine.protocol import Method
 from jaxfilter._result import Result
-
-Run = Callable[[Method, Any, Array, Array | None], Result]
 
 
 class Chain(Method):
@@ -54,19 +50,6 @@ class Chain(Method):
     def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> Method:
         solvers = (solver._specialised(problem, unknowns, args) for solver in self.solvers)
         return Chain(*solvers, from_best=self.from_best)
-
-    def _run(
-        self, run: Run, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
-    ) -> Result:
-        best = run(self.solvers[0], problem, x0, wanted)
-        best, log = best._replace(history=None), best.history
-        for solver in self.solvers[1:]:
-            failed = ~best.success if wanted is None else wanted & ~best.success
-            new = run(solver, problem, best.x if self.from_best else x0, failed)
-            if log is not None:
-                new, log = new._replace(history=None), log.followed_by(new.history)
-            best = select(failed, better_of(problem, best, new), best)
-        return best._replace(history=log)
 
 
 def better_of(problem: Any, failure: Result, new: Result) -> Result:

@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._engine.chain import Chain
-from jaxfilter._engine.devices import check_sharding
-from jaxfilter._engine.jobs import Batch, Machine, batchable, run_one
+from jaxfilter._arrays import select
+from jaxfilter._engine.batch import Batch, batchable, tuned
+from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, State
-from jaxfilter._engine.queue import run_queue
+from jaxfilter._engine.queue import Machine, run_one, run_queue
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.reporting.observed import Observed
-from jaxfilter._engine.tuning import tuned
-from jaxfilter._precision import full_precision
 from jaxfilter._problem.size import bytes_of, require_memory
 from jaxfilter._result import Result
 
@@ -29,8 +27,7 @@ def run(
 ) -> Result:
     """Solve the problem. Where `wanted` is false no work is done, and the result is meaningless."""
     if isinstance(solver, Chain):
-        return solver._run(run, problem, x0, wanted)
-    operands = jax.tree.leaves((solver, problem, x0, wanted))
+        return _run_chain(solver, problem, x0, wanted)
     small = x0.size <= _MOST_SMALL
     alone = in_batch = _machine(solver, problem, x0, wanted)
     if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
@@ -38,20 +35,32 @@ def run(
         in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver.name))
 
     def solve(batch: Batch, operands: list[Array]) -> Result:
-        check_sharding(operands)
         machine = in_batch if batch.shape else alone
 
         def one_job(operands: list[Array]) -> Result:
             if machine.bar:  # this shows nothing, but declares the bar's effect
                 machine.bar.advance(*jnp.zeros(3, jnp.int32))
-            return run_one(machine, operands)
+            result = run_one(machine, operands)
+            _check_history(result, batch)
+            return result
 
-        with full_precision():
-            _check_history(jax.eval_shape(machine.init, batch.one_job(operands)).result, batch)
-            all_jobs = functools.partial(run_queue, batch, machine)
-            return tuned(one_job, all_jobs, batch, operands, small)
+        return tuned(one_job, functools.partial(run_queue, batch, machine), batch, operands, small)
 
-    return batchable(solve, operands)
+    return batchable(solve, jax.tree.leaves((solver, problem, x0, wanted)))
+
+
+def _run_chain(
+    chain: Chain, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
+) -> Result:
+    best = run(chain.solvers[0], problem, x0, wanted)
+    best, log = best._replace(history=None), best.history
+    for solver in chain.solvers[1:]:
+        failed = ~best.success if wanted is None else wanted & ~best.success
+        new = run(solver, problem, best.x if chain.from_best else x0, failed)
+        if log is not None:
+            new, log = new._replace(history=None), log.followed_by(new.history)
+        best = select(failed, better_of(problem, best, new), best)
+    return best._replace(history=log)
 
 
 def _machine(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> Machine:

@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfilter._engine.jobs import Batch, Machine, run_in_turn
+from jaxfilter._engine.batch import Batch
 from jaxfilter._engine.protocol import State
+from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.xla.lane_rules import where_lanes
 from jaxfilter._engine.xla.lanes import Lanes
 from jaxfilter._problem.size import bytes_of
@@ -31,6 +32,41 @@ _MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has fai
 _ACCELERATOR_BYTES, _MOST_ACCELERATOR_LANES = 2**28, 2**16
 
 
+class Machine(NamedTuple):
+    """A solver and a problem, as functions of their arrays."""
+
+    init: Callable[[list[Array]], State]
+    step: Callable[[list[Array], State], State]
+    is_optional: bool  # whether the last operand says which jobs are wanted
+    forms_jacobian: bool
+    bar: Bar | None = None
+
+    def schedule(self, batch: Batch, operands: list[Array]) -> tuple[Array, Callable]:
+        """How many jobs are wanted, and a function from a place in the queue to its job."""
+        total = batch.total
+        if not self.is_optional:
+            return jnp.int32(total), lambda place: place
+        shape = [
+            size if has else 1 for size, has in zip(batch.shape, batch.varies[-1], strict=True)
+        ]
+        wanted = jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
+        places = jnp.cumsum(wanted, dtype=jnp.int32)
+        jobs = jnp.full(total + 1, total, jnp.int32)
+        jobs = jobs.at[jnp.where(wanted, places - 1, total + 1)].set(
+            jnp.arange(total, dtype=jnp.int32), mode="drop"
+        )
+        return places[-1], lambda place: jobs[place]
+
+
+def run_one(machine: Machine, operands: list[Array]) -> Result:
+    wanted = operands[-1] if machine.is_optional else True
+    return lax.while_loop(
+        lambda state: state.result.running & wanted,
+        lambda state: machine.step(operands, state),
+        machine.init(operands),
+    ).result
+
+
 class _Queue(NamedTuple):
     job: Int[Array, " lanes"]  # a lane past the last job repeats one, and stores nothing
     started: Int[Array, ""]
@@ -38,16 +74,16 @@ class _Queue(NamedTuple):
     tables: dict[str, Array]  # the finished results: a row for each job, a table for each dtype
 
 
-def run_queue(batch: Batch, machine: Machine, platform: str, operands: list[Array]) -> Result:
+def run_queue(
+    batch: Batch, machine: Machine, platform: str, like: Result, operands: list[Array]
+) -> Result:
     """Solve every job of the batch. The results have the batch's axes in front."""
     total, on_cpu = jnp.int32(batch.total), platform == "cpu"
     one_state = jax.eval_shape(machine.init, batch.one_job(operands))
-    if batch.total == 0:
-        return batch.zeros(one_state.result)
     width, idle = _lane_counts(one_state, machine.forms_jacobian, batch, on_cpu)
-    are_few_wanted = machine.is_optional and batch.at_most(_MOST_IN_TURN + 1) <= _MOST_IN_TURN
+    are_few_wanted = machine.is_optional and batch.most_jobs <= _MOST_IN_TURN
     if on_cpu and (width < _FEWEST_LANES or are_few_wanted):
-        return run_in_turn(batch, machine, operands)
+        return _run_in_turn(batch, machine, like, operands)
 
     lanes = Lanes(width, platform)
     count, job_at = machine.schedule(batch, operands)
@@ -78,7 +114,7 @@ def run_queue(batch: Batch, machine: Machine, platform: str, operands: list[Arra
         }
         taken = jnp.minimum(queue.started + jnp.cumsum(done, dtype=jnp.int32), total + 1)
         job = jnp.where(done, job_at(taken - 1), queue.job)
-        state = jax.tree.map(functools.partial(where_lanes, done), start(job), state)
+        state = where_lanes(done, start(job), state)
         if machine.bar:
             counts = finished(queue.job, queue.started), finished(job, taken[-1])
             machine.bar.advance(*counts, count)
@@ -87,12 +123,27 @@ def run_queue(batch: Batch, machine: Machine, platform: str, operands: list[Arra
     job = job_at(jnp.arange(width, dtype=jnp.int32))
     state = start(job)
     tables = {k: jnp.zeros((batch.total, len(v)), v.dtype) for k, v in _pack(state.result).items()}
-    queue = lax.while_loop(
-        lambda queue: queue.job.min() < total,
-        cycle,
-        _Queue(job, jnp.int32(width), state, tables),
-    )
-    return _unpack(queue.tables, one_state.result, batch.shape)
+    queue = _Queue(job, jnp.int32(width), state, tables)
+    queue = lax.while_loop(lambda queue: queue.job.min() < total, cycle, queue)
+    return _unpack(queue.tables, like, batch.shape)
+
+
+def _run_in_turn(batch: Batch, machine: Machine, like: Result, operands: list[Array]) -> Result:
+    """Solve one job after another."""
+    count, job_at = machine.schedule(batch, operands)
+
+    def solve(place: Array, results: Result) -> Result:
+        job = job_at(place)
+        pairs = zip(batch.load(operands, job[None]), batch.in_lanes, strict=True)
+        result = run_one(machine, [array[..., 0] if varies else array for array, varies in pairs])
+        if machine.bar:
+            machine.bar.advance(place, place + 1, count)
+        store = functools.partial(lax.dynamic_update_index_in_dim, index=job, axis=0)
+        return jax.tree.map(store, results, result)
+
+    results = jax.tree.map(lambda a: jnp.zeros((batch.total, *a.shape), a.dtype), like)
+    results = lax.fori_loop(jnp.int32(0), count, solve, results)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
 
 
 def accelerator_lanes(lane_bytes: int) -> int:
@@ -106,11 +157,11 @@ def _lane_counts(state: State, forms_jacobian: bool, batch: Batch, on_cpu: bool)
     jacobians = 4 * value.size * bytes_of(x) if forms_jacobian else 0
     size = max(kept, jacobians)
     if not on_cpu:
-        return batch.at_most(accelerator_lanes(size)), 1
+        return int(min(accelerator_lanes(size), batch.most_jobs)), 1
     fitting = _CACHE // size // 16 * 16
     if kept <= jacobians <= _OUTER_CACHE // _FEWEST_LANES:
         fitting = max(fitting, _FEWEST_LANES)
-    lanes = batch.at_most(min(fitting, _MOST_LANES))
+    lanes = int(min(fitting, _MOST_LANES, batch.most_jobs))
     is_cheaper_than_refill = fitting >= _MOST_LANES
     return lanes, max(lanes // 4, 1) if is_cheaper_than_refill else 1
 
@@ -122,7 +173,7 @@ def _advance(step: Callable[[State, Array | None], State], state: State, idle: i
 
     def unless_done(old: State) -> State:
         running = old.result.running
-        return jax.tree.map(functools.partial(where_lanes, running), step(old, running), old)
+        return where_lanes(running, step(old, running), old)
 
     return lax.while_loop(
         lambda state: (~state.result.running).sum(dtype=jnp.int32) < idle, unless_done, state

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import select
-from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Report
@@ -27,22 +26,20 @@ class Position(NamedTuple):
         return self.state.result
 
 
-class _Relay(NamedTuple):
-    """The state of a `Chain`."""
-
+class _ChainState(NamedTuple):
     result: Result
     positions: tuple[Position, ...]
-    turn: Int[Array, ""]
-    failure: Result  # the outcome of the members before this turn's
+    member: Int[Array, ""]  # the one that is running
+    failure: Result  # the outcome of the earlier members
     x0: Float[Array, " n"]
 
 
 def first_position(solver: Method, problem: Any, x0: Float[Array, " n"]) -> Position:
-    """Before the start has been evaluated."""
+    """The position before the start has been evaluated."""
     if isinstance(solver, Chain):
         positions = tuple(first_position(member, problem, x0) for member in solver.solvers)
         result = positions[0].result
-        state: Any = _Relay(result, positions, jnp.int32(0), result, x0)
+        state: Any = _ChainState(result, positions, jnp.int32(0), result, x0)
     else:
         assert isinstance(solver, Solver)
         state = solver._init(problem, x0)
@@ -51,10 +48,6 @@ def first_position(solver: Method, problem: Any, x0: Float[Array, " n"]) -> Posi
 
 def next_position(solver: Method, problem: Any, position: Position) -> Position:
     """Try points until the start has been evaluated, one more step is taken, or the solve ends."""
-    return in_blocks(_next_position, solver, problem, position)
-
-
-def _next_position(solver: Method, problem: Any, position: Position) -> Position:
     stats = position.result.stats
 
     def goes_on(new: Position) -> Array:
@@ -67,32 +60,34 @@ def _next_position(solver: Method, problem: Any, position: Position) -> Position
 
 def _try_point(solver: Method, problem: Any, position: Position) -> Position:
     if isinstance(solver, Chain):
-        turns = [
-            functools.partial(_take_turn, solver, problem, i) for i in range(len(solver.solvers))
-        ]
-        state, here = lax.switch(position.state.turn, turns, position.state)
+        count = len(solver.solvers)
+        members = [functools.partial(_try_member, solver, problem, i) for i in range(count)]
+        state, here = lax.switch(position.state.member, members, position.state)
     else:
         assert isinstance(solver, Solver)
         state, describe = solver._attempt(problem, position.state)
         report = describe()
-        here = select(report.accepted, _place(report), _place(position))
-    return Position(state, *select(state.result.running, here, _place(state.result)))
+        here = select(report.accepted, _iterate(report), _iterate(position))
+    return Position(state, *select(state.result.running, here, _iterate(state.result)))
 
 
-def _take_turn(chain: Chain, problem: Any, turn: int, relay: _Relay) -> tuple[_Relay, tuple]:
-    positions = list(relay.positions)
-    positions[turn] = _try_point(chain.solvers[turn], problem, positions[turn])
-    new = positions[turn].result
-    best = better_of(problem, relay.failure, new) if turn else new
-    hands_over = ~new.running & ~new.success & (turn + 1 < len(positions))
-    if turn + 1 < len(positions):  # this evaluates nothing, so it may be done at every trial
-        start = best.x if chain.from_best else relay.x0
-        positions[turn + 1] = first_position(chain.solvers[turn + 1], problem, start)
-    result = best._replace(status=jnp.where(new.running | hands_over, RUNNING, best.status))
-    failure = select(hands_over, best, relay.failure)
-    relay = _Relay(result, tuple(positions), relay.turn + hands_over, failure, relay.x0)
-    return relay, _place(positions[turn])
+def _try_member(
+    chain: Chain, problem: Any, i: int, state: _ChainState
+) -> tuple[_ChainState, tuple]:
+    """Let member i try one point, and move on to the next member if it has failed."""
+    positions = list(state.positions)
+    positions[i] = _try_point(chain.solvers[i], problem, positions[i])
+    new, has_next = positions[i].result, i + 1 < len(positions)
+    best = better_of(problem, state.failure, new) if i else new
+    moves_on = ~new.running & ~new.success & has_next
+    if has_next:  # this evaluates nothing, so it may be done at every trial
+        start = best.x if chain.from_best else state.x0
+        positions[i + 1] = first_position(chain.solvers[i + 1], problem, start)
+    result = best._replace(status=jnp.where(new.running | moves_on, RUNNING, best.status))
+    failure = select(moves_on, best, state.failure)
+    state = _ChainState(result, tuple(positions), state.member + moves_on, failure, state.x0)
+    return state, _iterate(positions[i])
 
 
-def _place(holder: Position | Report | Result) -> tuple[Array, Array]:
+def _iterate(holder: Position | Report | Result) -> tuple[Array, Array]:
     return holder.x, holder.violation

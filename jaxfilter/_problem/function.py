@@ -1,6 +1,5 @@
 """The user's function, traced once into a map between vectors with all its data explicit."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfilter._jaxprs import can_trace
+from jaxfilter._jaxprs import can_trace, with_constants_as_inputs
 from jaxfilter._problem.layout import Layout
 
 # With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
@@ -21,7 +20,7 @@ _ALWAYS_DIFFERENTIATED = 12
 class Function(eqx.Module):
     """A traced function of a vector. Its leaves are the `args` and closed-over values it uses.
 
-    Making them leaves is what lets the batch queue and the derivative rule see them.
+    They are leaves so that the batch queue and the derivative rule can see them.
     """
 
     data: list[Array]
@@ -44,11 +43,9 @@ class Function(eqx.Module):
             return layouts[0].flatten(value, x.dtype), aux
 
         traced, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x)
-        _check_collectives(traced)
-        _check_constants(traced)
+        _check_pure(traced)
         data = [jnp.asarray(value) for value in traced.consts]
-        # Traced again with the data as inputs, since a jaxpr may keep its constants alive.
-        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, traced.jaxpr))(data, x)
+        jaxpr = with_constants_as_inputs(traced)
         floats, rest = eqx.partition(data, eqx.is_inexact_array)
 
         def run(x: Array, floats: list[Array]) -> list[Array]:
@@ -90,8 +87,8 @@ class Function(eqx.Module):
         return lax.cond(needed, lambda: self.jacobian(x), lambda: jnp.zeros(shape, x.dtype))
 
 
-def _check_collectives(traced: Any) -> None:
-    """The lanes of a batch are at different steps, and of different jobs, so they cannot talk."""
+def _check_pure(traced: Any) -> None:
+    """Refuse collectives and mutable state: the lanes of a batch are at different steps."""
     named = {effect.name for effect in traced.effects if type(effect).__name__ == "NamedAxisEffect"}
     if mapped := named - set(jax.sharding.get_abstract_mesh().manual_axes):
         raise ValueError(
@@ -99,9 +96,6 @@ def _check_collectives(traced: Any) -> None:
             f"{mapped.pop()!r} of `jax.vmap`, but the solves of a batch are independent. Compute "
             "it outside and pass it through `args`, or solve the lanes as one coupled system."
         )
-
-
-def _check_constants(traced: Any) -> None:
     if any(isinstance(value, jax.Ref) for value in traced.consts):
         raise TypeError(
             "The function closes over a mutable `jax.Ref`, but it must be pure. Read the value "

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxfilter._jaxprs import is_traced
+
 
 class Limited(NamedTuple):
     """What the limits apply to, in the words of the errors, and how they may be written."""
@@ -75,10 +77,6 @@ def as_limit(limit: Any, absent: float, name: str) -> Any:
     if not is_traced(array) and np.isnan(array).any():
         raise ValueError(f"`{name}` holds NaN. Use None or an infinity where there is no limit.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-
-
-def is_traced(limits: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(limits))
 
 
 def no_room(name: str, lower: Any, upper: Any) -> ValueError:

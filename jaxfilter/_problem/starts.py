@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfilter._checks import check_count
+from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, as_bounds, parse_bounds
 from jaxfilter._problem.layout import as_float_arrays
@@ -36,11 +37,8 @@ def sample_starts(bounds: Any, count: Any, key: PRNGKeyArray | None) -> PyTree:
     like = _point_like(bounds)
     limits = parse_bounds(bounds, like)
     assert limits is not None
-    for limit in jax.tree.leaves(limits):
-        if not isinstance(limit, jax.core.Tracer) and not np.isfinite(limit).all():
-            raise ValueError(
-                "Starts cannot be drawn from infinite `bounds`. Pass `starts` instead."
-            )
+    if not all(is_traced(limit) or np.isfinite(limit).all() for limit in jax.tree.leaves(limits)):
+        raise ValueError("Starts cannot be drawn from infinite `bounds`. Pass `starts` instead.")
 
     unknowns = Unknowns.of(like)
     lower, upper = Box.of(limits, unknowns)

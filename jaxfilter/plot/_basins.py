@@ -1,12 +1,10 @@
 """Which solution each start reached."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxfilter._api.multistart import Multistart, _as_rows, _group
+from jaxfilter._api.multistart import Multistart, as_rows, group, units_of
 from jaxfilter._api.solution import Solution
 from jaxfilter._checks import check_real
 from jaxfilter._problem.arguments import as_start
@@ -47,8 +45,7 @@ def basins(
     ax = axes_or_new(ax)
 
     is_planar, success = points.shape[1] == 2, np.ravel(batch.success)
-    sizes = np.abs(places[np.isfinite(places).all(1)]).max(0, initial=0)
-    units = np.minimum(np.where(sizes > 0, sizes, 1), 1) if is_planar else np.ones(points.shape[1])
+    units = np.asarray(units_of(places)) if is_planar else np.ones(points.shape[1])
     found, which = _classify(points, success, units, float(np.asarray(tol)))
     shade = _shade(np.ravel(batch.stats.steps), success)
     _paint(ax, places, np.where(success[:, None], _palette(len(found))[which] * shade[:, None], 1))
@@ -71,22 +68,19 @@ def _rows(tree: PyTree, shape: tuple[int, ...]) -> np.ndarray:
             )
         return leaf.reshape(-1, *leaf.shape[len(shape) :])
 
-    return np.asarray(_as_rows(jax.tree.map(flatten, tree)))
+    return np.asarray(as_rows(jax.tree.map(flatten, tree)))
 
 
 def _classify(
     points: np.ndarray, success: np.ndarray, units: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct solutions, and the number of each solve's; −1 if it is none of them."""
-    arrays: tuple[Any, Any, Any, Any] = points, np.where(success, 0, np.inf), units, np.asarray(tol)
-    leaders, counts, _ = _group(*arrays, size=_MOST_BASINS)
-    found, which = points[leaders[counts > 0]], np.full(len(points), -1)
+    rank = np.where(success, 0, np.inf)
+    leaders, counts, which = group(points, rank, units, np.asarray(tol), _MOST_BASINS)
+    found = points[leaders[counts > 0]]
     # Sorted, so that two pictures of one problem agree in their colours.
     order = np.lexsort(np.round(found / (units * max(tol, 1e-12))).T[::-1])
-    for number in reversed(range(len(found))):
-        reach = tol * np.maximum(np.abs(found[number]), units)
-        which[(np.abs(points - found[number]) <= reach).all(1)] = np.argsort(order)[number]
-    return found[order], which
+    return found[order], np.append(np.argsort(order), -1)[np.asarray(which)]
 
 
 def _palette(count: int) -> np.ndarray:

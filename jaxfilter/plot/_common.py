@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxfilter._api.history import History, is_concrete
+from jaxfilter._api.history import History
 from jaxfilter._api.solution import Solution
+from jaxfilter._jaxprs import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def on_host(solution: Any) -> Solution:
     if not isinstance(solution, Solution):
         raise TypeError(f"Pass the `Solution` of a solve, not a {type(solution).__name__}.")
-    if not is_concrete(solution):
+    if is_traced(solution):
         raise TypeError("Nothing can be drawn under jit or vmap. Return the solution first.")
     return jax.device_get(solution)
 

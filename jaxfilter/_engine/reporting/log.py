@@ -37,7 +37,7 @@ class Log(eqx.Module):
         return dataclasses.replace(self, columns=columns, count=self.count + 1, corners=corners)
 
     def followed_by(self, later: "Log") -> "Log":
-        """The log of a chain. A member that did not run has no trials, and leaves no trace."""
+        """The log of a chain. A member that did not run has no trials, and adds nothing."""
         count = self.count + later.count
         trials = self._kept(count)
         first, second = self._rows(trials), later._rows(trials - self.count)

@@ -105,7 +105,7 @@ def _row(state: _State, report: Report, result: Result) -> Row:
     """The report, and what can be told without the solver's help."""
     row = {name: value for name, value in report._asdict().items() if value is not None}
     is_best = (report.x == result.x).all()
-    # A solver takes its start unseen, and only then finds that it cannot go on from there.
+    # A solver reports its start as accepted even if the function is not finite there.
     finite = all_finite(report.violation, row.get("objective", report.violation))
     return row | {
         "trial": state.trial,

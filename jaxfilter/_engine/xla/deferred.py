@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxfilter._engine.xla.safe_vmap import safe_vmap
+from jaxfilter._engine.xla.safe_vmap import mapped_size, safe_vmap
 from jaxfilter._precision import full_precision
 
 
@@ -34,7 +34,7 @@ Program = Callable[[Target, list[Array]], list[Array]]
 class _Call:
     """A program, with what is known of it before it is traced.
 
-    It is callable because JAX's caches then hold it weakly, so that it dies with its jaxpr.
+    It is callable because JAX's caches then hold it weakly, so that it is freed with its jaxpr.
     """
 
     program: Program
@@ -82,12 +82,10 @@ def _run_eagerly(*arrays: Array, **params: Any) -> list[Array]:
 def _batch(
     arrays: list[Array], axes: list[int | None], *, call: _Call, outline: Any
 ) -> tuple[list[Array], list[int]]:
-    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
-
     def mapped(target: Target, arrays: list[Array]) -> list[Array]:
         return safe_vmap(functools.partial(call, target), arrays, axes, 0, target.platform)[0]
 
-    stacked = [one.update(shape=(size, *one.shape)) for one in call.types]
+    stacked = [one.update(shape=(mapped_size(arrays, axes), *one.shape)) for one in call.types]
     return deferred(mapped, arrays, stacked, outline), [0] * len(stacked)
 
 

@@ -47,7 +47,7 @@ def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array])
     """`fn(inputs)`. It may close over scalar constants alone, and must use `bind_in_kernel`.
 
     XLA aborts if its simplifications leave a parameter of the kernel unused. So every one is also
-    returned, is pinned lest a constant be folded into it, and is not empty.
+    returned, is pinned so that no constant is folded into it, and is not empty.
     """
 
     def kernel(passed: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
@@ -60,7 +60,7 @@ def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array])
 
 def pinned(array: Array) -> Array:
     """The same array, which XLA will store as it is, and not see through."""
-    # `lax.optimization_barrier` would say it better, but JAX 0.10 removes it before fusing.
+    # `lax.optimization_barrier` is meant for this, but JAX 0.10 removes it before fusing.
     if _constrain_layout is None:
         return array
     return _constrain_layout(array, _Layout(tuple(range(array.ndim))))
@@ -86,10 +86,8 @@ def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
     if name == "dot_general":
         return [_multiply_and_sum(eqn, *arrays)]
     if name in REDUCTIONS and np.size(arrays[0]) > _MOST_REDUCED:
-        axes = sorted(eqn.params["axes"], reverse=True)
-        return [
-            functools.reduce(functools.partial(_reduce_by_rows, REDUCTIONS[name]), axes, *arrays)
-        ]
+        along = functools.partial(_reduce_by_rows, REDUCTIONS[name])
+        return [functools.reduce(along, sorted(eqn.params["axes"], reverse=True), *arrays)]
     return bind(eqn, *arrays)
 
 

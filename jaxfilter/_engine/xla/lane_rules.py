@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
-from jaxtyping import Array
+from jaxtyping import Array, Bool, PyTree
 
 from jaxfilter._jaxprs import BINARY, REDUCTIONS, UNARY, bind, output_types
 
@@ -44,8 +44,10 @@ class Value(NamedTuple):
         return Value(self.spread(self.shape, lanes), in_lanes=True)
 
 
-def where_lanes(mask: Array, chosen: Array, otherwise: Array) -> Array:
-    return lax.select(jnp.broadcast_to(mask, chosen.shape), chosen, otherwise)
+def where_lanes(mask: Bool[Array, " lanes"], chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda a, b: lax.select(jnp.broadcast_to(mask, a.shape), a, b), chosen, otherwise
+    )
 
 
 def _out_shape(eqn: JaxprEqn) -> tuple[int, ...]:

@@ -58,13 +58,12 @@ class Lanes:
         `in_lanes`, a prefix of `args`, marks the arrays that have lanes. All the outputs have them.
         """
         leaves, structure = jax.tree.flatten(args)
-        flags = jax.tree.leaves(jax.tree.broadcast(in_lanes, args))
-        values = [Value(*pair) for pair in zip(leaves, flags, strict=True)]
+        values = _values(leaves, jax.tree.leaves(jax.tree.broadcast(in_lanes, args)))
         one_lane = jax.tree.unflatten(structure, [value.type for value in values])
         traced, like = jax.make_jaxpr(fn, return_shape=True)(*one_lane)
         if active is not None:
             values = _without_idle(traced, values, active)
-        outputs = [out.spread(out.shape, self.count) for out in self._evaluate(traced, values)]
+        outputs = [out.with_lanes(self.count).array for out in self._evaluate(traced, values)]
         return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
     def _evaluate(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
@@ -72,7 +71,7 @@ class Lanes:
 
     def _apply(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name = eqn.primitive.name
-        if not any(value.in_lanes for value in inputs):
+        if not any(_flags(inputs)):
             return [Value(out) for out in bind(eqn, *(value.array for value in inputs))]
         if name == "jit":
             return self._call(eqn, inputs)
@@ -87,11 +86,9 @@ class Lanes:
 
     def _fall_back(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         """Other libraries' batching rules may need the lanes first, so they get them there."""
-        arrays = [value.array for value in inputs]
-        axes = [len(value.shape) if value.in_lanes else None for value in inputs]
-        if eqn.primitive.name not in ARRAY_OPERATIONS:
-            arrays = [jnp.moveaxis(v.array, -1, 0) if v.in_lanes else v.array for v in inputs]
-            axes = [0 if value.in_lanes else None for value in inputs]
+        axis = -1 if eqn.primitive.name in ARRAY_OPERATIONS else 0
+        arrays = [jnp.moveaxis(v.array, -1, axis) if v.in_lanes else v.array for v in inputs]
+        axes = [axis if value.in_lanes else None for value in inputs]
         outputs, flags = safe_vmap(lambda own: bind(eqn, *own), arrays, axes, -1, self.platform)
         pairs = zip(outputs, flags, strict=True)
         return [Value(out if varies else out[..., 0], varies) for out, varies in pairs]
@@ -119,15 +116,15 @@ class Lanes:
 
             def run(old: list[Array], branch: Any = branch, taken: Array = taken) -> list[Array]:
                 new = self._run(branch, _without_idle(branch, operands, taken), flags)
-                return [where_lanes(taken, *pair) for pair in zip(new, old, strict=True)]
+                return where_lanes(taken, new, old)
 
-            is_free = not branch.jaxpr.eqns
-            outputs = run(outputs) if is_free else lax.cond(taken.any(), run, list, outputs)
+            is_empty = not branch.jaxpr.eqns
+            outputs = run(outputs) if is_empty else lax.cond(taken.any(), run, list, outputs)
         return _values(outputs, flags)
 
     def _scan(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         (consts, carry, sliced), body = scan_operands(eqn, inputs), eqn.params["jaxpr"]
-        carry = self._settled(body, consts, carry, sliced)
+        carry = self._carry_with_lanes(body, consts, carry, sliced)
         inputs = [*consts, *carry, *sliced]
         flags = [*_flags(carry), *self._varying(body, inputs)[len(carry) :]]
 
@@ -140,27 +137,27 @@ class Lanes:
         """If the test differs between lanes, go on while any passes it, and hold the others."""
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         test_consts, consts, carry = while_operands(eqn, inputs)
-        carry = self._settled(body, consts, carry, [])
-        (is_uneven,) = self._varying(test, [*test_consts, *carry])
-        if is_uneven:
+        carry = self._carry_with_lanes(body, consts, carry, [])
+        (test_varies,) = self._varying(test, [*test_consts, *carry])
+        if test_varies:
             carry = [value.with_lanes(self.count) for value in carry]
         flags = _flags(carry)
 
         def goes_on(arrays: list[Array]) -> Array:
-            return self._run(test, [*test_consts, *_values(arrays, flags)], [is_uneven])[0]
+            return self._run(test, [*test_consts, *_values(arrays, flags)], [test_varies])[0]
 
         def step(old: list[Array]) -> list[Array]:
             operands = [*consts, *_values(old, flags)]
-            if not is_uneven:
+            if not test_varies:
                 return self._run(body, operands, flags)
             running = goes_on(old)
             new = self._run(body, _without_idle(body, operands, running), flags)
-            return [where_lanes(running, *pair) for pair in zip(new, old, strict=True)]
+            return where_lanes(running, new, old)
 
         start = [value.array for value in carry]
         return _values(lax.while_loop(lambda old: goes_on(old).any(), step, start), flags)
 
-    def _settled(
+    def _carry_with_lanes(
         self, body: Any, consts: list[Value], carry: list[Value], sliced: list[Value]
     ) -> list[Value]:
         """A loop's carry, with lanes in each part that some pass through the body gives them to."""
@@ -183,7 +180,7 @@ class Lanes:
         return [(out.with_lanes(self.count) if flag else out).array for out, flag in pairs]
 
     def _trace(self, closed: Any, inputs: list[Value]) -> tuple[Any, list[bool]]:
-        """The mapped jaxpr, and which of its outputs have lanes. Nested loops ask many times."""
+        """The mapped jaxpr, and which of its outputs have lanes. It is cached for nested loops."""
         key = closed, *_flags(inputs)
         if key not in self._traced:
             varies = []

@@ -44,7 +44,7 @@ def safe_vmap(
     platform: str,
 ) -> tuple[list[Array], list[bool]]:
     """Map `fn` over the given axes. Also say which outputs may differ between the lanes."""
-    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+    size = mapped_size(arrays, axes)
     is_mapped: list[bool] = []
 
     def noted(arrays: list[Array]) -> list[Array]:
@@ -70,6 +70,10 @@ def safe_vmap(
     most = 1 if overload == math.inf else max(int(size / overload), 1)
     outputs = [jnp.moveaxis(out, 0, out_axis) for out in _in_chunks(fn, arrays, axes, size, most)]
     return outputs, is_mapped or [True] * len(outputs)
+
+
+def mapped_size(arrays: list[Array], axes: Sequence[int | None]) -> int:
+    return next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
 
 
 def is_safe_to_vmap(jaxpr: Any) -> bool:
