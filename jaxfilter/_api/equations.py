@@ -56,7 +56,12 @@ class _PosedEquations(Posed):
         residual = self.problem.residual
         found = result.x, result.value, aux_at(residual, result.x)
         x, value, aux = with_derivatives(
-            equations_conditions(self.problem), self.problem, self.start, result.x, found, result.success
+            equations_conditions(self.problem),
+            self.problem,
+            self.start,
+            result.x,
+            found,
+            result.success,
         )
         x, fun = self.problem.unknowns.unflatten(x), residual.layout.unflatten(value)
         return Solution._of(result, x, fun, aux)
@@ -67,9 +72,10 @@ def _algebra_for(solver: Method, problem: Equations) -> LinearAlgebra:
     size = problem.size
     for member in solver._members:
         if member._forms_jacobian:
+            name = type(member).__name__
             require_memory(
                 size.dense_bytes,
-                f"{type(member).__name__} would form the {size.rows:,} × {size.unknowns:,} Jacobian",
+                f"{name} would form the {size.rows:,} × {size.unknowns:,} Jacobian",
                 "Use `solver=jf.TrustRegionFilter(matrix_free=True)`, or leave `solver` out.",
             )
     algebra = size.form_after([member._algebra for member in solver._members])

@@ -98,7 +98,7 @@ def _gradient(problem: Equations, x: Array, frame: _Frame, coarseness: ArrayLike
         return pull_back(value)[0]
     if frame.increments is None:
         return problem.residual(x) @ problem.residual.slopes(x, frame.basis)
-    jacobian = _jacobian_with_differences(problem, x, coarseness * frame.increments)
+    jacobian = _jacobian_with_differences(problem, x, frame.increments * coarseness)
     return problem.residual(x) @ (jacobian @ frame.basis)
 
 

@@ -78,7 +78,9 @@ def _tangents(
         return (frame, solver), is_regular & is_sound
 
     def d_residual(problem: Any, z: Array, constants: PyTree, d_problem: Any) -> Array:
-        return push(lambda p: conditions.system(p, z, constants[0]).equations(z), problem, d_problem)
+        return push(
+            lambda p: conditions.system(p, z, constants[0]).equations(z), problem, d_problem
+        )
 
     def d_solution(problem: Any, z: Array, constants: PyTree, d_problem: Any) -> PyTree:
         frame, solver = constants

@@ -63,7 +63,7 @@ def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
     if (given := problem.algebra.preconditioner) is not None:
         symmetric = given.at(z, z).apply
         preconditioner = LinearMap(symmetric, symmetric)
-    forward = all(function.forward_in_x for function in problem.functions)
+    forward = problem.has_forward_mode
     return ImplicitSystem(equations, is_constant, True, forward, False, preconditioner)
 
 

@@ -34,7 +34,9 @@ class Method(eqx.Module):
     @property
     def _forms_jacobian(self) -> bool:
         """Whether it holds a residual's Jacobian as a matrix."""
-        return "root" in self._handles and self._algebra is not None and not self._algebra.matrix_free
+        return (
+            "root" in self._handles and self._algebra is not None and not self._algebra.matrix_free
+        )
 
     @property
     @abc.abstractmethod

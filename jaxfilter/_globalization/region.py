@@ -50,7 +50,9 @@ class Region(NamedTuple):
         return norm(step / self.sizes)
 
     def rescaled(self, point: Point, accepted: ArrayLike) -> Self:
-        sizes = point.jacobian.region_scales(jnp.maximum(_SIZE_DECAY * self.sizes, jnp.abs(point.x)))
+        sizes = point.jacobian.region_scales(
+            jnp.maximum(_SIZE_DECAY * self.sizes, jnp.abs(point.x))
+        )
         return self._replace(sizes=jnp.where(accepted, sizes, self.sizes))
 
     def resized(self, length: Array, ratio: Array, underdamped: Array) -> Self:

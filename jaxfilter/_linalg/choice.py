@@ -105,7 +105,7 @@ class Size(NamedTuple):
         return (Krylov(), Dense()) if self.can_be_dense and n <= _MOST_FALLING_BACK else (Krylov(),)
 
     def form_after(self, forms: Sequence[LinearAlgebra | None]) -> LinearAlgebra:
-        """The form for the derivatives, and for solvers that have none. `forms` are the solvers'."""
+        """The form for the derivatives, and for solvers with none, given the solvers' forms."""
         used = [form for form in forms if form is not None]
         preconditioned = [form for form in used if form.preconditioner is not None]
         dense = [form for form in used if not form.matrix_free]

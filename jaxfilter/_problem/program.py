@@ -4,6 +4,7 @@ Bounds and constraints are treated alike, as limits on the *rows* (x, c(x)). Eac
 multiplier, positive at an upper limit, so that ∇f + Σ y_i ∇row_i = 0 at a solution.
 """
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -13,14 +14,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, joined, norm, positive_or_one
+from jaxfilter._linalg.choice import Dense, LinearAlgebra, Size
+from jaxfilter._linalg.dense.hessian import DenseHessian
+from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._linalg.krylov.hessian import HessianProducts, difference_products, exact_products
+from jaxfilter._linalg.linear_map import Product
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
-from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._result import Result
-
-MOST_ROWS = 5000  # unknowns and constraints together, for a solver that factorises
-_LARGE = 1000  # unknowns, beyond which a factorisation at every step is slow
 
 
 class Point(NamedTuple):
@@ -72,21 +74,37 @@ class Program(eqx.Module):
     unknowns: Layout = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
-    matrix_free: bool = eqx.field(static=True, default=False)  # in the test and the derivatives
-    preconditioner: Preconditioner | None = None  # for the derivatives
+    # How second derivatives are had. A solver sets these for its own steps by `using`.
+    algebra: LinearAlgebra = eqx.field(default_factory=Dense)
+    exact_hessian: bool = eqx.field(static=True, default=True)
+
+    def using(self, algebra: LinearAlgebra, exact_hessian: bool = True) -> Self:
+        return dataclasses.replace(self, algebra=algebra, exact_hessian=exact_hessian)
 
     @property
     def constraint_count(self) -> int:
         return sum(constraint.size for constraint in self.constraints)
 
     @property
-    def is_large(self) -> bool:
-        """Whether to do without matrices, if nobody has said."""
-        return not self.constraints and self.unknowns.size > _LARGE
+    def matrix_free(self) -> bool:
+        return self.algebra.matrix_free
 
     @property
-    def can_be_dense(self) -> bool:
-        return self.unknowns.size + self.constraint_count <= MOST_ROWS
+    def size(self) -> Size:
+        itemsize = self.limits.lower.dtype.itemsize
+        return Size(self.unknowns.size, self.constraint_count, itemsize, is_program=True)
+
+    @property
+    def values_layout(self) -> Layout:
+        """Of the vectors that a preconditioner takes."""
+        return self.unknowns
+
+    def require_products(self, x: Float[Array, " n"]) -> None:
+        if self.constraints:
+            raise ValueError(
+                "FilterSQP needs matrices to handle constraints. Leave out `matrix_free` and "
+                "`preconditioner`."
+            )
 
     @property
     def bounds(self) -> Box:
@@ -101,6 +119,10 @@ class Program(eqx.Module):
     @property
     def functions(self) -> tuple[Function, ...]:
         return self.objective, *self.constraints
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return all(function.forward_in_x for function in self.functions)
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return joined([x[:0], *(constraint(x) for constraint in self.constraints)])
@@ -136,8 +158,7 @@ class Program(eqx.Module):
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
     ) -> Float[Array, "n n"]:
         """The Hessian of the Lagrangian. Entries that are not finite are dropped."""
-        forward = all(function.forward_in_x for function in self.functions)
-        differentiate = jax.jacfwd if forward else jax.jacrev
+        differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
         hessian = differentiate(lambda x: self.lagrangian_gradient(x, multipliers))
         try:
             return finite_or_zero(hessian(self.off_bounds(x)))
@@ -149,15 +170,33 @@ class Program(eqx.Module):
             )
             raise
 
-    def hessian_by_differences(
-        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
-    ) -> Float[Array, "n n"]:
-        """As `hessian`, from first derivatives alone. It ignores bounds."""
-        lengths = epsilon(x) ** (1 / 3) * jnp.maximum(jnp.abs(x), 1)
-        points = x[None] + jnp.vstack([jnp.diag(lengths), -jnp.diag(lengths)])
-        gradients = lax.map(lambda x: self.lagrangian_gradient(x, multipliers), points)
-        slopes = finite_or_zero((gradients[: x.size] - gradients[x.size :]) / lengths[:, None])
-        return (slopes + slopes.T) / 4
+    def hessian_products(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " n+m"]
+    ) -> HessianProducts:
+        def gradient(at: Array) -> Array:
+            return self.lagrangian_gradient(at, multipliers[x.size :])
+
+        def operator() -> Product:
+            if self.exact_hessian:
+                return exact_products(gradient, self.off_bounds(x), self.has_forward_mode)
+            return difference_products(gradient, x)
+
+        given = self.algebra.preconditioner
+        precondition = None if given is None else given.at(x, x).apply
+        return HessianProducts(operator, self.exact_hessian, precondition)
+
+    def hessian_for_test(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " n+m"], wanted: Bool[Array, ""]
+    ) -> Hessian:
+        """The Hessian for a solver that stores none. It is zero, and free, unless `wanted`."""
+        products = self.hessian_products(x, multipliers)
+        if self.matrix_free:
+            return products._replace(measured=wanted)
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        columns = lax.cond(
+            wanted, lambda: lax.map(products.operator(), identity), lambda: jnp.zeros_like(identity)
+        )
+        return DenseHessian((columns + columns.T) / 2)
 
     def off_bounds(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """Where derivatives are taken. The least shift leaves room for those of second order."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfilter._arrays import bytes_of
 from jaxfilter._checks import check_count
 from jaxfilter._linalg.choice import require_memory
 from jaxfilter._linalg.dense.inverse_bfgs import InverseBFGS
@@ -41,7 +42,7 @@ def first_inverse(limited_memory: int | None, x0: Float[Array, " n"], is_guess: 
     if pairs := pairs_kept(limited_memory, x0.size):
         return LimitedBFGS.identity(x0, pairs, is_guess)
     require_memory(
-        _MATRIX_COPIES * x0.size * x0.size * x0.dtype.itemsize,
+        _MATRIX_COPIES * x0.size * bytes_of(x0),
         f"BFGS would keep a {x0.size:,} × {x0.size:,} matrix",
         "Set `limited_memory=True`, or leave it out.",
     )

@@ -198,14 +198,19 @@ class LineSearchFilter(Solver):
             (True, Status.STALLED),
         )
 
-        # Step 3: the s of (2.1). With the Gauss-Newton B and a regular Jacobian it is Newton's step,
-        # whatever the split. Step R3: in restoration, a Levenberg-Marquardt step replaces (2.8).
+        # Step 3: the s of (2.1). With the Gauss-Newton B and a regular Jacobian it is Newton's
+        # step for any split. Step R3: in restoration, a Levenberg-Marquardt step replaces (2.8).
         column_scales = jnp.maximum(state.column_scales, point.columns)
         may_pass = accepted & state.monitor.may_pass(problem, point)
         is_newton = ~restore | may_pass | restoration_failed
         damping = jnp.where(is_newton, 0, restoration.damping)
         direction = point.jacobian.solve(
-            Subproblem(point.residual, 1 / positive_or_one(column_scales), is_consistent=is_newton, damping=damping)
+            Subproblem(
+                point.residual,
+                1 / positive_or_one(column_scales),
+                is_consistent=is_newton,
+                damping=damping,
+            )
         )
 
         # Step 2: the stopping test.

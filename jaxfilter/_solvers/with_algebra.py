@@ -52,7 +52,9 @@ class SolverWithAlgebra(Solver):
                 forms = (Dense(),)
         traced = None
         if self.preconditioner is not None:
-            traced = Preconditioner.trace(self.preconditioner, unknowns, problem.values_layout, args)
+            traced = Preconditioner.trace(
+                self.preconditioner, unknowns, problem.values_layout, args
+            )
         solvers = [
             dataclasses.replace(self, matrix_free=form.matrix_free, preconditioner=traced)
             for form in forms

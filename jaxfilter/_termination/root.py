@@ -129,7 +129,9 @@ class RootMonitor(NamedTuple):
 
         # A residual that decays as x runs outwards must be stopped before it underflows to zero.
         is_fading = jnp.where(size > floor, size, 0).max() < _least_normal(size) / epsilon(size)
-        runs_outwards = ~is_settled.all() & (is_settled | (correction * jnp.sign(found.x) > 0)).all()
+        runs_outwards = (
+            ~is_settled.all() & (is_settled | (correction * jnp.sign(found.x) > 0)).all()
+        )
         status = first_status(
             (passes, Status.CONVERGED),
             (is_noise & ending, Status.ILL_CONDITIONED),

@@ -90,7 +90,9 @@ class Products(NamedTuple):
         length = finite_or_zero((residual / norm(change)) @ (change / norm(change)))
         cauchy = -jnp.clip(length, -radius, radius) * gradient
         fraction = jnp.fmin(step_to_boundary(cauchy, newton - cauchy, radius), 1)
-        return sizes * jnp.where(norm(newton) <= radius, newton, cauchy + fraction * (newton - cauchy))
+        return sizes * jnp.where(
+            norm(newton) <= radius, newton, cauchy + fraction * (newton - cauchy)
+        )
 
     def _steihaug(self, subproblem: Subproblem) -> Float[Array, " n"]:
         """CGLS, to the boundary of the region or until the gradient has fallen by `forcing`."""

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, irregular, norm, positive_or_one
+from jaxfilter._linalg.choice import Dense, Krylov
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.symmetric import transposed_products
@@ -106,7 +107,13 @@ class SumOfSquares(NamedTuple):
         return jnp.where(is_stationary, Status.INFEASIBLE.value, Status.STALLED.value)
 
     def observe(
-        self, problem: Equations, point: MeritPoint, step: Array, accepted: Array, stats: Stats, failure: Array
+        self,
+        problem: Equations,
+        point: MeritPoint,
+        step: Array,
+        accepted: Array,
+        stats: Stats,
+        failure: Array,
     ) -> Self:
         """Apply the stopping test. `step` is the next quasi-Newton step."""
         monitor = self.monitor.observe(problem, point.x, point.residual, step, stats, failure)
@@ -160,17 +167,26 @@ class Objective(NamedTuple):
         return jnp.int32(Status.STALLED)
 
     def observe(
-        self, problem: Program, point: MeritPoint, step: Array, accepted: Array, stats: Stats, failure: Array
+        self,
+        problem: Program,
+        point: MeritPoint,
+        step: Array,
+        accepted: Array,
+        stats: Stats,
+        failure: Array,
     ) -> Self:
-        is_early = self.monitor.is_early(problem, point.gradient)
+        algebra = Krylov() if problem.matrix_free else Dense()
+        problem, old = problem.using(algebra, exact_hessian=False), self.monitor
+        here, multipliers = _as_point(point), jnp.zeros_like(point.x)
+
+        def tested() -> MinimumMonitor:
+            may_end = old.may_end(problem, here, multipliers, stats, failure)
+            hessian = problem.hessian_for_test(point.x, multipliers, may_end)
+            is_early = old.is_early(problem, point.gradient)
+            return old.observe(problem, here, multipliers, hessian, stats, failure, is_early)
+
         # At a saddle each test costs a Hessian, so we repeat it only if something has changed.
-        monitor = lax.cond(
-            accepted | (failure != RUNNING),
-            lambda: self.monitor.observe(
-                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure, is_early
-            ),
-            lambda: self.monitor.waiting(stats),
-        )
+        monitor = lax.cond(accepted | (failure != RUNNING), tested, lambda: old.waiting(stats))
         recent = jnp.where(accepted, jnp.stack([self.recent[1], point.value]), self.recent)
         return self._replace(monitor=monitor, recent=recent)
 

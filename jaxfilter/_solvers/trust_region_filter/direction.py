@@ -16,7 +16,11 @@ _DISPLACEMENT = 0.01  # of ‖F‖ or of the radius, whichever is less; a heuris
 
 
 def model_step(
-    problem: Equations, before: State, state: State, verdict: Verdict, is_correction: Bool[Array, ""]
+    problem: Equations,
+    before: State,
+    state: State,
+    verdict: Verdict,
+    is_correction: Bool[Array, ""],
 ) -> Float[Array, " n"]:
     """The step in the free unknowns. A correction, for the stopping test, ignores the region."""
     point, sizes = verdict.point, state.region.sizes
@@ -47,7 +51,9 @@ def next_direction(
     perturbation = perturbation_step(state.rejections, sizes)
     if problem.is_fit:
         # Steps of the model keep any symmetry of the start, and could end on a saddle.
-        lengths = jnp.minimum(finite_or_zero(point.norm / point.columns), state.region.radius * sizes)
+        lengths = jnp.minimum(
+            finite_or_zero(point.norm / point.columns), state.region.radius * sizes
+        )
         displacement = _DISPLACEMENT * irregular(sizes) * lengths * problem.free(point)
         step += jnp.where(state.result.stats.steps == 0, displacement, 0)
 

@@ -4,9 +4,9 @@ N. I. M. Gould, S. Leyffer and Ph. L. Toint, "A multidimensional filter algorith
 equations and nonlinear least-squares", SIAM J. Optim. 15 (2004), 17-38.
 
 Here the subproblem is not solved to a tolerance: each step is one Levenberg-Marquardt solve with a
-predicted damping, shortened to the region, or one truncated iteration. The filter has a fixed size. The scaling, the radius
-update, the active set, the restarts and the perturbations are ours. docs/trust-region-filter.md
-states them. The step numbers in the comments are that page's.
+predicted damping, shortened to the region, or one truncated iteration. The filter has a fixed size.
+The scaling, the radius update, the active set, the restarts and the perturbations are ours.
+docs/trust-region-filter.md states them. The step numbers in the comments are that page's.
 """
 
 import equinox as eqx
@@ -115,7 +115,9 @@ class TrustRegionFilter(SolverWithAlgebra):
         step = model_step(problem, before, state, verdict, is_correction)
 
         correction = jnp.where(accepted | ending, step, jnp.nan)
-        state = state._replace(monitor=state.monitor.observe(problem, point, correction, stats, failure))
+        state = state._replace(
+            monitor=state.monitor.observe(problem, point, correction, stats, failure)
+        )
         state = state._replace(direction=next_direction(problem, state, point, step, restarts))
         return state, lambda: _describe(before, trial, verdict, filtering)
 

@@ -1,7 +1,7 @@
 """The first part of a step: evaluate the trial point, and accept or reject it."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxfilter._arrays import all_finite, epsilon, norm, select
 from jaxfilter._globalization.model import Model
@@ -46,7 +46,8 @@ def accept_or_reject(
     starting, perturbing = state.phase == START, state.phase == PERTURBATION
     finite_value, sqrt_eps = all_finite(trial.x, trial.norm), epsilon(trial.x) ** 0.5
     predicted, actual = trial.model.predicted_decrease, trial.model.decrease(trial.norm)
-    noise = _NOISE * epsilon(old.x) * (1 + (norm(old.terms) / old.norm if problem.is_fit else 1))
+    cancellation = norm(old.terms) / old.norm if problem.is_fit else jnp.ones_like(old.norm)
+    noise = _NOISE * epsilon(old.x) * (1 + cancellation)
 
     ratio = jnp.where(finite_value & (predicted > 0), actual / predicted, -1)
     may_use_filter = filtering & (predicted > sqrt_eps) & (trial.norm <= state.descent.first_norm)

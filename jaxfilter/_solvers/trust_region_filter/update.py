@@ -1,7 +1,7 @@
 """The second part of a step: update the region and the filter, and choose the next phase."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxfilter._arrays import epsilon, positive_or_one, select
 from jaxfilter._globalization.perturbations import PERTURBATIONS
