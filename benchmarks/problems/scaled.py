@@ -1,0 +1,145 @@
+"""Generated problems with one known answer, or none, whose unknowns and residuals have random units.
+
+Each family is a function of unknowns u of order one. The solver sees x = units · u, and the
+residuals times their own units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfilter as jf
+
+TIMES = np.linspace(0, 4, 24)
+
+
+class Family(NamedTuple):
+    name: str
+    is_fit: bool
+    residual: Callable  # (u, data) -> F, which is zero at `data["answer"]` if there is one
+    draw: Callable  # a NumPy generator -> the answer, the start, and any other data
+    has_answer: bool = True
+
+
+def _coupled(rng):
+    """A matrix whose symmetric part is positive definite, so the systems below have one root."""
+    skew, factor = rng.normal(size=(2, 4, 4))
+    answer = rng.choice([-1, 1], 4) * rng.uniform(0.3, 2, 4)
+    matrix = factor @ factor.T / 4 + np.eye(4) / 4 + (skew - skew.T) / 2
+    return {"answer": answer, "start": rng.uniform(-3, 3, 4), "matrix": matrix}
+
+
+def _with_zeros(rng):
+    data = _coupled(rng)
+    return data | {"answer": data["answer"] * (rng.random(4) < 0.5)}
+
+
+def _monotone(shape):
+    def residual(u, data):
+        return data["matrix"] @ (u - data["answer"]) + shape(u) - shape(data["answer"])
+
+    return residual
+
+
+def _last_replaced(equation):
+    def residual(u, data):
+        return _monotone(jnp.sinh)(u, data).at[3].set(equation(u[3] - data["answer"][3]))
+
+    return residual
+
+
+def _equilibrium(u, data):
+    """An acid in water. The root with positive concentrations is the only one in their range."""
+    small, large = data["answer"]
+    return jnp.stack([jnp.abs(u[0]) * u[1] - small * large, u[1] - u[0] - (large - small)])
+
+
+def _dilute(rng):
+    answer = np.array([10 ** rng.uniform(-12, -4), 10 ** rng.uniform(-2, 0)])
+    return {"answer": answer, "start": rng.uniform(0.5, 2, 2)}
+
+
+def _fit(name, model, answers, errors):
+    """The noise is orthogonal to the Jacobian at the answer, which is therefore the minimum."""
+
+    def draw(rng):
+        answer = rng.uniform(*np.transpose(answers))
+        jacobian = np.imag([model(answer + 1e-30j * e, TIMES, np) for e in np.eye(answer.size)]).T
+        basis, noise = np.linalg.qr(jacobian)[0], rng.normal(size=TIMES.size)
+        noise = (noise - basis @ (basis.T @ noise)) * rng.choice([0, 1e-6, 1e-3, 0.03])
+        start = answer + np.array(errors) * rng.uniform(-1, 1, answer.size)
+        return {"answer": answer, "start": start, "y": model(answer, TIMES, np) + noise}
+
+    return Family(name, True, lambda u, d: model(u, TIMES.astype(u.dtype), jnp) - d["y"], draw)
+
+
+FAMILIES = [
+    Family("cubic", False, _monotone(lambda u: u**3), _coupled),
+    Family("saturating", False, _monotone(lambda u: 3 * jnp.tanh(u)), _coupled),
+    Family("zeros in the root", False, _monotone(jnp.sinh), _with_zeros),
+    Family("double root", False, _last_replaced(jnp.square), _coupled),
+    Family("dilute equilibrium", False, _equilibrium, _dilute),
+    Family("no root", False, _last_replaced(lambda e: e**2 + 0.01), _coupled, has_answer=False),
+    _fit(
+        "decay",
+        lambda p, t, xp: p[0] * xp.exp(-p[1] * t) + p[2],
+        [(1, 5), (0.5, 2), (0.5, 1)],
+        [0.9, 0.4, 2],
+    ),
+    _fit(
+        "peak far from zero",
+        lambda p, t, xp: p[0] * xp.exp(-(((t + 300 - p[1]) / p[2]) ** 2)),
+        [(1, 5), (301.5, 302.5), (0.5, 1)],
+        [0.5, 0.3, 0.2],
+    ),
+    _fit(
+        "odd polynomial",
+        lambda p, t, xp: p[0] * (t - 2) + p[1] * (t - 2) ** 2 + p[2] * (t - 2) ** 3,
+        [(1, 2), (0, 0), (0.5, 1)],
+        [3, 3, 3],
+    ),
+    _fit(
+        "saturation",
+        lambda p, t, xp: p[0] * t / (p[1] + t),
+        [(1, 5), (0.5, 2)],
+        [0.9, 0.4],
+    ),
+]
+
+
+class Outcome(NamedTuple):
+    success: np.ndarray
+    is_right: np.ndarray
+    u: np.ndarray
+    status: np.ndarray
+
+
+def solver_of(family):
+    """(count, dtype, decades) -> the `Outcome` of so many problems, in units up to 10^±decades."""
+
+    @jax.jit
+    @jax.vmap
+    def solve(data, units, weights):
+        entry = jf.least_squares if family.is_fit else jf.root
+        return entry(lambda x: weights * family.residual(x / units, data), data["start"] * units)
+
+    def outcome(count, dtype, decades):
+        rng = np.random.default_rng(0)
+        data = jax.tree.map(lambda *a: np.stack(a), *(family.draw(rng) for _ in range(count)))
+        answer = data["answer"]
+        rows = 1 if family.is_fit else answer.shape[1]
+        units, weights = (
+            10 ** rng.uniform(-decades, decades, (count, k)) for k in (answer.shape[1], rows)
+        )
+        solution = solve(*jax.tree.map(lambda a: a.astype(dtype), (data, units, weights)))
+        u = np.asarray(solution.x, float) / units
+        found = np.abs(u) if family.residual is _equilibrium else u
+        # A zero can be found only relative to the other unknowns.
+        allowed = (1e-6 if dtype == "float64" else 1e-3) * np.where(answer == 0, 1, np.abs(answer))
+        is_right = (np.abs(found - answer) <= allowed).all(1) & family.has_answer
+        return Outcome(np.asarray(solution.success), is_right, u, np.asarray(solution.status))
+
+    return outcome
