@@ -1,4 +1,4 @@
-"""Generated problems with one known answer, or none, whose unknowns and residuals have random units.
+"""Generated problems with one known answer, or none, in random units.
 
 Each family is a function of unknowns u of order one. The solver sees x = units · u, and the
 residuals times their own units.

@@ -1,5 +1,6 @@
 """Solve F(x) = 0."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,8 @@ from jaxfilter._solvers.newton import Newton
 from jaxfilter._solvers.trust_region_filter.solver import TrustRegionFilter
 
 # Most starts need nothing but Newton's cheap steps. docs/solvers.md has the measurements.
-_DEFAULT = Chain(Newton(patience=8), TrustRegionFilter(restarts=4))
+_PATIENCE = 8
+_LEAST_RESTARTS, _STEPS_FOR_EACH_RESTART = 4, 50
 
 
 def root(
@@ -67,4 +69,7 @@ def root(
 
 
 def root_call(fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options) -> Call:
-    return equations_call(Equations, fn, x0, args, bounds, options.checked(_DEFAULT))
+    steps = options.max_steps if isinstance(options.max_steps, numbers.Integral) else 0
+    restarts = max(_LEAST_RESTARTS, int(steps) // _STEPS_FOR_EACH_RESTART)
+    default = Chain(Newton(patience=_PATIENCE), TrustRegionFilter(restarts=restarts))
+    return equations_call(Equations, fn, x0, args, bounds, options.checked(default))

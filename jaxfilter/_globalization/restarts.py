@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import irregular, positive_or_one
+from jaxfilter._arrays import finite_or_zero, irregular, positive_or_one
+from jaxfilter._problem.equations import Point
 
 # These are heuristics of ours.
 _PROGRESS_FACTOR = 0.9  # a descent makes progress when ‖F‖ falls by this factor
@@ -43,3 +44,8 @@ class Descent(NamedTuple):
         turns = 2 * irregular(best) * self.number.astype(best.dtype)
         weights = (1 + turns - jnp.floor(turns)) / 2  # in (½, 1), and new for each descent
         return distance.astype(best.dtype) * weights * positive_or_one(jnp.abs(best))
+
+
+def equilibration(point: Point) -> Float[Array, " m"]:
+    """Weights for the residuals of a restart. They remove the units, and move the local minima."""
+    return 1 / positive_or_one(finite_or_zero(point.terms + jnp.abs(point.residual)))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter._arrays import positive_or_one
 from jaxfilter._linalg.dense.inverse import Inverse
 from jaxfilter._linalg.dense.jacobian import DenseJacobian
 from jaxfilter._linalg.krylov.inverse import KrylovInverse
@@ -71,6 +72,20 @@ class Krylov(eqx.Module):
                 "`matrix_free=False`."
             )
         return Products(stored, matrix, residual.size, is_square, self.preconditioner)
+
+
+class Differences(Krylov):
+    """Products by forward differences, with a Jacobian that is taken to be symmetric."""
+
+    def jacobian(self, problem: Any, stored: Float[Array, " n"]) -> Jacobian:
+        value, spacing = problem.residual(stored), float(problem.unknowns.spacing.max())
+        length = spacing**0.5 * positive_or_one(jnp.abs(stored).max())
+
+        def apply(v: Array) -> Array:
+            size = positive_or_one(jnp.abs(v).max())
+            return (problem.residual(stored + length * (v / size)) - value) * (size / length)
+
+        return Products(stored, LinearMap(apply, apply), value.size, is_square_system=True)
 
 
 LinearAlgebra = Dense | Krylov

@@ -50,6 +50,8 @@ class Jacobian(Protocol):
 
     def column_norms(self) -> Float[Array, " n"]: ...
 
+    def with_rows_scaled(self, weights: Float[Array, " m"]) -> "Jacobian": ...
+
     def resolvable(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
         """The sizes relative to which `solve` can find each unknown to working precision."""
 

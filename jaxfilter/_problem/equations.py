@@ -43,7 +43,15 @@ class Point:
 
     @property
     def stored(self) -> StoredPoint:
-        return StoredPoint(self.x, self.residual, self.norm, self.jacobian.stored)
+        """Slopes that are not finite become zeros, so that a solver can still move from here."""
+        return StoredPoint(self.x, self.residual, self.norm, finite_or_zero(self.jacobian.stored))
+
+    def weighted(self, weights: Float[Array, " m"] | None) -> "Point":
+        """The point for the residuals times these weights, if there are any."""
+        if weights is None:
+            return self
+        residual = self.residual * weights
+        return Point(self.x, residual, norm(residual), self.jacobian.with_rows_scaled(weights))
 
     @property
     def is_finite(self) -> Bool[Array, ""]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.noise import DEVIATIONS, MARGIN, Samples, default_tolerance
+from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
 from jaxfilter._termination.root import MOST_UNCERTAINTY, RootMonitor
 
 # J δ is rounding error within this many standard deviations of it. It is a heuristic of ours.
@@ -78,9 +78,9 @@ class FitMonitor(NamedTuple):
         passes &= (cosines.max() <= tol**0.5) & ((stats.steps > 0) | ending)
 
         def by_noise() -> Int[Array, ""]:
-            samples = Samples.around(problem, point, correction, self.root.origin)
+            samples = Samples.around(problem, point, correction)
             floor, deviation = _floor(problem, point), norm(samples.deviation)
-            noise = floor + DEVIATIONS * samples.deviation
+            noise = floor + samples.noise
             noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
             is_credible = MARGIN * norm(floor) <= norm(samples.change)
 

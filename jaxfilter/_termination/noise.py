@@ -12,14 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import finite_or_zero
+from jaxfilter._arrays import finite_or_zero, norm
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._termination.rounding import inner_error
 
 # These are heuristics of ours.
 MARGIN = 8  # a quantity stands out from another if it is this many times larger
-DEVIATIONS = 16  # the noise in standard deviations: many, since twelve samples estimate them poorly
-_CORRECTIONS = 1024  # the half-length of the line, in corrections, where that is the longer
+_DEVIATIONS = (
+    16  # the noise in standard deviations: many, since twelve samples estimate them poorly
+)
 
 _POSITIONS = np.sin(np.arange(1, 13) * 2.4)  # in (−1, 1)
 _POWERS = np.vander(_POSITIONS, 4, increasing=True)
@@ -35,6 +37,7 @@ def default_tolerance(x: Array) -> float:
 class Samples(NamedTuple):
     """What each residual does on the line from x − h to x + h."""
 
+    inner: Float[Array, " m"]  # the rounding error of the function's operations
     deviation: Float[Array, " m"]  # from the cubic, in the root mean square
     change: Float[Array, " m"]  # the largest, from its value at x
     slope_error: Float[Array, " m"]  # of J h, against the cubic's slope
@@ -42,11 +45,20 @@ class Samples(NamedTuple):
     terms: Float[Array, " m"]  # |J| |h|
 
     @classmethod
-    def around(cls, problem: Equations, point: Point, correction: Array, origin: Array) -> Self:
-        """|h| is √τ |x|. For an unknown that noise hides near zero, it is up to τ |x₀|."""
-        x, tol = point.x, default_tolerance(point.x)
-        lengths = jnp.minimum(_CORRECTIONS * jnp.abs(correction), tol * origin)
-        lengths = jnp.fmax(lengths, tol**0.5 * jnp.abs(x))
+    def around(cls, problem: Equations, point: Point, correction: Float[Array, " n"]) -> Self:
+        """|h| is √τ |x|, unless it must be longer for the change in F to clear the inner error."""
+        x, inner = point.x, inner_error(problem.residual, point.x)
+        lengths = default_tolerance(x) ** 0.5 * jnp.abs(x)
+
+        def shortfall(lengths: Array) -> Array:
+            needed, terms = MARGIN**3 * inner, point.jacobian.terms(lengths)
+            if problem.is_fit:
+                return norm(needed) / norm(terms)
+            return jnp.where(needed > terms, needed / terms, 0).max()
+
+        is_short = shortfall(lengths) > 1
+        longer = jnp.where(lengths == 0, jnp.abs(correction), lengths)
+        lengths = jnp.where(is_short, longer * finite_or_zero(shortfall(longer)).clip(1), lengths)
         centre = x
         if problem.box is not None:
             lower, upper = problem.box
@@ -63,12 +75,19 @@ class Samples(NamedTuple):
         coefficients, predicted = fit @ relative, point.jacobian @ h
         variance = jnp.square(relative - powers @ coefficients).sum(0) / _FREEDOM
         return cls(
-            finite_or_zero(largest * jnp.sqrt(variance)),
+            inner,
+            # On a longer line, the function's true shape could pass for noise.
+            jnp.where(is_short, 0, finite_or_zero(largest * jnp.sqrt(variance))),
             largest,
             finite_or_zero(jnp.abs(largest * coefficients[1] - predicted)),
             jnp.abs(predicted),
             point.jacobian.terms(jnp.abs(h)),
         )
+
+    @property
+    def noise(self) -> Float[Array, " m"]:
+        """A generous bound on the error of F, beyond that from the rounding of x."""
+        return jnp.maximum(MARGIN * self.inner, _DEVIATIONS * self.deviation)
 
     def stand_out_from(self, level: Float[Array, " m"]) -> Bool[Array, " m"]:
         """Whether each residual changes by much more than `level`, unless its terms cancel on h.

@@ -7,9 +7,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._problem.equations import Equations, Point, StoredPoint
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.noise import DEVIATIONS, MARGIN, Samples, default_tolerance
+from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
 
 # The largest relative correction that may be put down to noise. Beyond it, noise has left too few
 # digits for an answer. It is a heuristic of ours.
@@ -75,12 +75,11 @@ class RootMonitor(NamedTuple):
                 lambda: (x, residual, verdict),
             )
 
-        has_run_off = jnp.abs(point.x).max() > self.origin.max(initial=1) / epsilon(x)
         status = first_status(
             (problem.box is not None and problem.box.is_empty, Status.INFEASIBLE),
             (first & ~finite, Status.NONFINITE),
             (finite & (verdict != RUNNING), verdict),
-            (ending & has_run_off, Status.DIVERGED),
+            (ending & self._has_run_off(point.x), Status.DIVERGED),
             ((failure == Status.INFEASIBLE.value) & is_near_floor(point), Status.STALLED),
             (stuck, failure),
             (out_of_steps, Status.MAX_STEPS),
@@ -103,7 +102,7 @@ class RootMonitor(NamedTuple):
 
         # Either each unknown is accurate, or rounding allows no smaller residual.
         is_settled = jnp.abs(correction) <= tol * jnp.abs(point.x) + epsilon(sizes) * sizes
-        is_accurate = is_settled.all() & (size <= tol * found.terms + floor).all()
+        is_accurate = is_settled.all() & (size <= tol * point.terms + floor).all()
         is_accurate &= (point.norm <= tol) | ending
         at_floor = (size <= floor).all()
         sizes = jnp.maximum(sizes, tol**0.5 * jnp.minimum(self.origin, self.reach))
@@ -116,8 +115,8 @@ class RootMonitor(NamedTuple):
 
         # Failing that, samples of F must show it. They also reveal noise beyond the rounding of x.
         def within_noise() -> Bool[Array, ""]:
-            samples = Samples.around(problem, point, rest, self.origin)
-            noise = floor + DEVIATIONS * samples.deviation
+            samples = Samples.around(problem, point, rest)
+            noise = floor + samples.noise
             level = jnp.where(is_accurate | (size <= floor), jnp.maximum(size, floor), noise)
             return ((size == 0) | ((size <= level) & samples.stand_out_from(level))).all()
 
@@ -128,7 +127,9 @@ class RootMonitor(NamedTuple):
         passes |= is_noise & (uncertainty <= MOST_UNCERTAINTY)
 
         # A residual that decays as x runs outwards must be stopped before it underflows to zero.
-        is_fading = jnp.where(size > floor, size, 0).max() < _least_normal(size) / epsilon(size)
+        tiny = float(jnp.finfo(size.dtype).tiny)
+        least = jnp.where(self._has_run_off(found.x), MARGIN**2 * tiny**0.5, tiny / epsilon(size))
+        is_fading = jnp.where(size > floor, size, 0).max() < least
         runs_outwards = (
             ~is_settled.all() & (is_settled | (correction * jnp.sign(found.x) > 0)).all()
         )
@@ -138,6 +139,9 @@ class RootMonitor(NamedTuple):
             (is_fading & ~at_floor & runs_outwards, Status.DIVERGED),
         )
         return *select(passes, (point.x, point.residual), (found.x, found.residual)), status
+
+    def _has_run_off(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
+        return jnp.abs(x).max() > self.origin.max(initial=1) / epsilon(x)
 
     def _with_zeros(
         self, problem: Equations, point: Point, correction: Array, wanted: Array
@@ -149,19 +153,20 @@ class RootMonitor(NamedTuple):
         """
         x, size = point.x, jnp.abs(point.x)
         fraction = jnp.fmax(size / (2 * MARGIN * self.reach), default_tolerance(x))
-        vanishes = jnp.abs(correction) > fraction * size
+        is_shrinking = (size < self.reach) | (correction * jnp.sign(x) <= 0)
+        vanishes = is_shrinking & (jnp.abs(correction) > fraction * size)
         rest = jnp.where(vanishes, 0, correction)
 
-        def tried() -> tuple[Array, Array, Array]:
-            trial = problem.project(jnp.where(vanishes, 0, x + correction))
-            residual = problem.residual(trial)
+        def tried() -> tuple[StoredPoint, Array]:
+            zeroed = problem.project(jnp.where(vanishes, 0, x + correction))
+            trial = problem.linearise(zeroed, problem.residual(zeroed))
             allowed = jnp.abs(point.residual) + problem.rounding_floor(point, size)
-            is_no_worse = (jnp.abs(residual) <= allowed).all()
-            return select(is_no_worse, (trial, residual, rest), unchanged)
+            is_no_worse = (jnp.abs(trial.residual) <= allowed).all()
+            return select(is_no_worse, (trial.stored, rest), unchanged)
 
-        unchanged = x, point.residual, correction
-        x, residual, rest = lax.cond(wanted & vanishes.any(), tried, lambda: unchanged)
-        return Point(x, residual, norm(residual), point.jacobian), rest
+        unchanged = point.stored, correction
+        stored, rest = lax.cond(wanted & vanishes.any(), tried, lambda: unchanged)
+        return problem.restore(stored), rest
 
 
 def backward_error(point: Point) -> Float[Array, ""]:
@@ -176,7 +181,3 @@ def is_near_floor(point: Point) -> Bool[Array, ""]:
 
 def _largest_ratio(sizes: Float[Array, " m"], scales: Float[Array, " m"]) -> Float[Array, ""]:
     return jnp.where(sizes == 0, 0, sizes / finite_or_zero(scales)).max()
-
-
-def _least_normal(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).tiny)

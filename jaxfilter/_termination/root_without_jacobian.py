@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import all_finite, finite_or_zero, norm, positive_or_one, select
-from jaxfilter._linalg.krylov.jacobian import Products
-from jaxfilter._linalg.linear_map import LinearMap
-from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._arrays import all_finite, finite_or_zero, norm, select
+from jaxfilter._linalg.choice import Differences
+from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._termination.root import RootMonitor
@@ -68,17 +67,7 @@ class QuasiNewtonMonitor(NamedTuple):
 
     def _tested(self, problem: Equations, failure: Int[Array, ""]) -> Self:
         best = self.result
-        point = Point(best.x, best.value, best.violation, _differences(problem, best.x, best.value))
+        problem = problem.using(Differences())
+        point = problem.linearise(best.x, best.value)
         judge = self.judge.observe(problem, point, self.correction, best.stats, failure)
         return self._replace(judge=judge)
-
-
-def _differences(problem: Equations, x: Array, residual: Array) -> Products:
-    """Forward differences, for a Jacobian that is taken to be symmetric."""
-    length = float(problem.unknowns.spacing.max()) ** 0.5 * positive_or_one(jnp.abs(x).max())
-
-    def apply(v: Array) -> Array:
-        size = positive_or_one(jnp.abs(v).max())
-        return (problem.residual(x + length * (v / size)) - residual) * (size / length)
-
-    return Products(x, LinearMap(apply, apply), residual.size, is_square_system=True)

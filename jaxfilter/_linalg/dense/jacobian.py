@@ -33,6 +33,9 @@ class DenseJacobian(NamedTuple):
     def column_norms(self) -> Float[Array, " n"]:
         return jax.vmap(norm, 1)(self.stored)
 
+    def with_rows_scaled(self, weights: Float[Array, " m"]) -> "DenseJacobian":
+        return DenseJacobian(self.stored * weights[:, None])
+
     def resolvable(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
         return sizes
 

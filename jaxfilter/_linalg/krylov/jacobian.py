@@ -46,6 +46,9 @@ class Products(NamedTuple):
         like = jnp.zeros(self.rows, self.stored.dtype)
         return row_norms(self.transposed_times, like) / _OVERESTIMATE
 
+    def with_rows_scaled(self, weights: Float[Array, " m"]) -> "Products":
+        return self._replace(matrix=self.matrix.with_rows_scaled(weights))
+
     def resolvable(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
         """A Krylov method is accurate only in norm, whether or not the columns are equilibrated."""
         columns = self.column_norms()

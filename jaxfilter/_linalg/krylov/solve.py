@@ -102,9 +102,8 @@ def with_even_rows(
 ) -> tuple[LinearMap, Float[Array, " n"], Product | None]:
     """The same system, scaled so that its small rows count in the norm of the residual."""
     rows = _equilibration(row_norms(matrix.apply, b))
-    transposed = matrix.transposed and (lambda w: matrix.T @ (rows * w))
     scaled = preconditioner and (lambda r: preconditioner(r / rows))
-    return LinearMap(lambda v: rows * (matrix @ v), transposed), rows * b, scaled
+    return matrix.with_rows_scaled(rows), rows * b, scaled
 
 
 def _first_method(

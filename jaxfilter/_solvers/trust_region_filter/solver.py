@@ -13,6 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxfilter._arrays import norm
 from jaxfilter._checks import check_count, check_flag
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._globalization.region import Region
@@ -65,6 +66,10 @@ class TrustRegionFilter(SolverWithAlgebra):
     def _handles(self) -> set[str]:
         return {"root", "least_squares", "bounds"}
 
+    @property
+    def _restarts(self) -> int:
+        return 0 if self.matrix_free else self.restarts  # large solves are too dear to repeat
+
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> State:
         x0 = problem.project(x0)
         point = problem.using(self._algebra).unevaluated(x0)
@@ -72,6 +77,9 @@ class TrustRegionFilter(SolverWithAlgebra):
             monitor=(FitMonitor if problem.is_fit else RootMonitor).start(problem, x0),
             phase=jnp.int32(START),
             point=point,
+            weights=jnp.ones_like(point.residual)
+            if self._restarts and not problem.is_fit
+            else None,
             direction=jnp.zeros_like(x0),
             gradient=jnp.zeros_like(x0),
             active=None if problem.box is None else jnp.zeros(x0.shape, bool),
@@ -87,15 +95,15 @@ class TrustRegionFilter(SolverWithAlgebra):
 
     def _attempt(self, problem: Equations, before: State) -> tuple[State, Describe]:
         problem = problem.using(self._algebra)
-        restarts = 0 if self.matrix_free else self.restarts  # large solves are too dear to repeat
+        restarts = self._restarts
         # The last descent, which returns to the best point, uses no filter.
         filtering = self.use_filter & (before.descent.number <= restarts)
 
         # Steps 1 to 3: evaluate the trial point, and apply the ratio test and the filter.
-        old = problem.restore(before.point)
+        old = problem.restore(before.point).weighted(before.weights)
         trial = try_point(problem, before, old)
-        verdict = accept_or_reject(problem, before, old, trial, filtering)
-        point, accepted = verdict.point, verdict.accepted
+        verdict = accept_or_reject(problem, before, old, trial, filtering, restarts)
+        point, accepted = verdict.unweighted, verdict.accepted
         stats = count(
             before.result.stats,
             steps=accepted & (before.result.stats.fn_evals > 0),
@@ -142,7 +150,7 @@ def _describe(state: State, trial: Trial, verdict: Verdict, filtering: Bool[Arra
             by_filter=is_model_step & verdict.passes_filter & (verdict.ratio < LEAST_RATIO),
             forbidden=is_model_step & filtering & ~state.filter.accepts(theta),
         ),
-        violation=trial.norm,
+        violation=norm(trial.unweighted),
         radius=jnp.where(is_model_step, state.region.radius, jnp.nan),
         measures=theta,
     )

@@ -28,6 +28,7 @@ class State(NamedTuple):
     monitor: RootMonitor | FitMonitor
     phase: Int[Array, ""]
     point: StoredPoint
+    weights: Float[Array, " m"] | None  # of the residuals, if there may be restarts for a root
     direction: Float[Array, " n"]
     gradient: Float[Array, " n"]  # for a fit, `resolved_gradient` at the point
     active: Bool[Array, " n"] | None  # the unknowns that are held on their bounds
@@ -52,6 +53,7 @@ class State(NamedTuple):
 
 class Trial(NamedTuple):
     x: Float[Array, " n"]
+    unweighted: Float[Array, " m"]  # F
     residual: Float[Array, " m"]
     norm: Float[Array, ""]
     model: Model
@@ -68,7 +70,9 @@ class Trial(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    point: Point  # the trial point if it was accepted, and else the old one
+    unweighted: Point  # the trial point if it was accepted, and else the old one
+    weights: Float[Array, " m"] | None
+    point: Point  # the same, with those weights
     gradient: Float[Array, " n"]  # there
     accepted: Bool[Array, ""]
     ratio: Float[Array, ""]  # ρ, of the actual to the predicted decrease; negative if rejected

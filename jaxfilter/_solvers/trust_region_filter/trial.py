@@ -7,6 +7,7 @@ from jaxfilter._arrays import all_finite, epsilon, norm, select
 from jaxfilter._globalization.model import Model
 from jaxfilter._globalization.perturbations import perturbation_helps
 from jaxfilter._globalization.residual_filter import LEAST_RATIO, measures
+from jaxfilter._globalization.restarts import equilibration
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._solvers.trust_region_filter.state import (
     PERTURBATION,
@@ -34,13 +35,20 @@ def try_point(problem: Equations, state: State, old: Point) -> Trial:
     fraction = jnp.where(is_limited & (full_length > max_length), max_length / full_length, 1)
     step = fraction * state.direction
     x = problem.project(jnp.where(phase == START, state.result.x, old.x) + step)
-    residual = problem.residual(x)
+    unweighted = problem.residual(x)
+    residual = unweighted if state.weights is None else unweighted * state.weights
     model = Model.along(old, step if problem.box is None else x - old.x)
-    return Trial(x, residual, norm(residual), model, jnp.minimum(full_length, max_length), fraction)
+    length = jnp.minimum(full_length, max_length)
+    return Trial(x, unweighted, residual, norm(residual), model, length, fraction)
 
 
 def accept_or_reject(
-    problem: Equations, state: State, old: Point, trial: Trial, filtering: Bool[Array, ""]
+    problem: Equations,
+    state: State,
+    old: Point,
+    trial: Trial,
+    filtering: Bool[Array, ""],
+    restarts: int,
 ) -> Verdict:
     """Accept a point that passes the ratio test or the filter, if it has a finite Jacobian."""
     starting, perturbing = state.phase == START, state.phase == PERTURBATION
@@ -65,7 +73,7 @@ def accept_or_reject(
     is_negligible = change <= jnp.maximum(noise, sqrt_eps)
     may_be_accepted = acceptable | (problem.is_fit & is_negligible)
     needed_jacobian = starting | (finite_value & may_be_accepted)
-    point, gradient = problem.linearise(trial.x, trial.residual, needed_jacobian), state.gradient
+    point, gradient = problem.linearise(trial.x, trial.unweighted, needed_jacobian), state.gradient
     if problem.is_fit:
         gradient = resolved_gradient(problem, point)
         before, after = (norm(g * state.region.sizes) for g in (state.gradient, gradient))
@@ -75,13 +83,20 @@ def accept_or_reject(
 
     is_finite = finite_value & (point.is_finite | ~needed_jacobian)
     accepted = starting | (acceptable & is_finite)
+    point = problem.restore(select(accepted, point.stored, state.point))
+    weights = state.weights
+    if weights is not None:
+        is_restart = (state.descent.number > 0) & (state.descent.number <= restarts)
+        weights = jnp.where(starting, jnp.where(is_restart, equilibration(point), 1), weights)
 
     crosses_bound = jnp.array(False)
     if problem.box is not None and state.active is not None:
         crosses_bound = (problem.box.blocks(state.point.x, state.direction) & ~state.active).any()
     may_be_too_small = state.region.may_be_too_small(trial.length, trial.is_well_damped)
     return Verdict(
-        point=problem.restore(select(accepted, point.stored, state.point)),
+        unweighted=point,
+        weights=weights,
+        point=point.weighted(weights),
         gradient=jnp.where(accepted, gradient, state.gradient),
         accepted=accepted,
         ratio=jnp.where(accepted, ratio, -1),
