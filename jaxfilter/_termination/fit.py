@@ -39,8 +39,8 @@ class FitMonitor(NamedTuple):
         self, problem: Equations, point: Point, correction: Array, stats: Stats, failure: Array
     ) -> Self:
         """As for `RootMonitor`, with the Gauss-Newton step in the free unknowns as correction."""
-        stuck = failure != RUNNING
-        failure = jnp.where(failure == Status.INFEASIBLE.value, Status.STALLED.value, failure)
+        stuck, rises_around = failure != RUNNING, failure == Status.INFEASIBLE.value
+        failure = jnp.where(rises_around, Status.STALLED.value, failure)
         root = self.root.observe(problem, point, correction, stats, failure)
 
         cosine = _cosines(problem, point).max()
@@ -49,7 +49,8 @@ class FitMonitor(NamedTuple):
         else:
             verdict = first_status((cosine <= problem.tol, Status.CONVERGED))
         # A column of zeros may hide a saddle, so it passes only after perturbations have failed.
-        is_conclusive = ~zero_columns(problem, point).any() | (stuck & (point.columns > 0).any())
+        has_effect = rises_around | (point.columns > 0).any()
+        is_conclusive = ~zero_columns(problem, point).any() | (stuck & has_effect)
         is_valid = all_finite(point.x, point.norm) & (failure != Status.NONFINITE.value)
         if problem.box is not None:
             is_valid &= ~problem.box.is_empty

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import finite_or_zero, irregular, norm
+from jaxfilter._arrays import epsilon, finite_or_zero, irregular, norm
 from jaxfilter._globalization.forcing import forcing_term
 from jaxfilter._globalization.perturbations import perturbation_step
-from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._solvers.trust_region_filter.state import PERTURBATION, START, State, Verdict
@@ -59,8 +58,15 @@ def next_direction(
 
         # Moving the other unknowns would hide what those with no first-order effect can gain.
         is_idle = zero_columns(problem, point)
-        signs = jnp.sign(random_weights(sizes, (state.rejections + 1) // 2))
-        perturbation *= jnp.where(is_idle.any(), signs * is_idle, 1)
+        perturbation *= jnp.where(is_idle.any(), is_idle, 1)
+
+        # Where a column vanishes at zero, as for a parameter that enters by its square, the model
+        # never gets there. So the first perturbation sets such unknowns to zero.
+        has_faded = point.columns * jnp.abs(point.x) <= epsilon(sizes) ** 0.25 * point.norm
+        to_zero = jnp.where(has_faded & (state.gradient > 0), -point.x, 0)
+        perturbation = jnp.where(
+            (state.rejections == 1) & (to_zero != 0).any(), to_zero, perturbation
+        )
     step = jnp.where(_is_perturbing(state), perturbation, step)
     offset = jnp.where(state.descent.number > restarts, 0, state.descent.offset(state.result.x))
     return jnp.where(state.phase == START, offset, step)

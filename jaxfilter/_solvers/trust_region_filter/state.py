@@ -81,4 +81,5 @@ class Verdict(NamedTuple):
     needed_jacobian: Bool[Array, ""]
     is_finite: Bool[Array, ""]  # F is, and so is J if it was needed
     radius_was_too_small: Bool[Array, ""]  # for the change in ‖F‖ to exceed rounding error
+    explores: Bool[Array, ""]  # the last descent begins here, off a column of zeros
     met_bound: Bool[Array, ""]  # the step failed on a bound, which now joins the active set

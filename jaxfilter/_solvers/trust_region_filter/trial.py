@@ -18,12 +18,12 @@ from jaxfilter._solvers.trust_region_filter.state import (
     Trial,
     Verdict,
 )
-from jaxfilter._termination.fit import resolved_gradient
+from jaxfilter._termination.fit import resolved_gradient, zero_columns
 
 # These are heuristics of ours.
 FAIR_RATIO = 0.5  # the model still describes ‖F‖ at this ratio
 _GRADIENT_DECREASE = 0.99  # the factor by which the gradient must fall if rounding hides ρ
-_DISPLACEMENT_COST = 0.01  # the fraction of ‖F‖² that leaving a stationary start may add
+_SLIGHT_INCREASE = 0.01  # the fraction of ‖F‖² that leaving a stationary point may add
 _NOISE = 8  # the rounding error of ‖F‖², in multiples of the relative error of F
 
 
@@ -64,14 +64,21 @@ def accept_or_reject(
         perturbing, perturbation_helps(actual - noise), (ratio >= LEAST_RATIO) | passes_filter
     )
 
-    if problem.is_fit:  # From a stationary start, the first step is nothing but its displacement.
+    may_explore = jnp.array(False)
+    if problem.is_fit:
+        # These moves of `next_direction` need not lower ‖F‖: off a stationary start, to an exact
+        # zero, and once off a column of zeros, from where a descent shows whether that is a saddle.
         leaves_start = (state.result.stats.steps == 0) & ~perturbing & (predicted < 0)
-        acceptable |= leaves_start & (actual > -_DISPLACEMENT_COST)
+        reaches_zero = perturbing & ((trial.x == 0) & (old.x != 0)).any() & (actual >= -noise)
+        is_slight = actual > -_SLIGHT_INCREASE
+        acceptable |= (leaves_start & is_slight) | reaches_zero
+        may_explore = perturbing & is_slight & (state.descent.number <= restarts)
+        may_explore &= (zero_columns(problem, old) & (trial.x != old.x)).any()
 
     # Near the minimum of a fit, rounding hides the decrease in ‖F‖ but not that in its gradient.
     change = jnp.where(starting | perturbing, jnp.inf, jnp.maximum(jnp.abs(predicted), -actual))
     is_negligible = change <= jnp.maximum(noise, sqrt_eps)
-    may_be_accepted = acceptable | (problem.is_fit & is_negligible)
+    may_be_accepted = acceptable | (problem.is_fit & is_negligible) | may_explore
     needed_jacobian = starting | (finite_value & may_be_accepted)
     point, gradient = problem.linearise(trial.x, trial.unweighted, needed_jacobian), state.gradient
     if problem.is_fit:
@@ -79,7 +86,8 @@ def accept_or_reject(
         before, after = (norm(g * state.region.sizes) for g in (state.gradient, gradient))
         gradient_fell = is_negligible & (after < _GRADIENT_DECREASE * before)
         ratio = jnp.where(gradient_fell, jnp.maximum(ratio, FAIR_RATIO), ratio)
-        acceptable |= gradient_fell
+        may_explore &= ((old.columns == 0) & (point.columns > 0)).any()
+        acceptable |= gradient_fell | may_explore
 
     is_finite = finite_value & (point.is_finite | ~needed_jacobian)
     accepted = starting | (acceptable & is_finite)
@@ -105,5 +113,6 @@ def accept_or_reject(
         needed_jacobian=needed_jacobian,
         is_finite=is_finite,
         radius_was_too_small=may_be_too_small & (change <= noise),
+        explores=may_explore & accepted,
         met_bound=crosses_bound & ~accepted & ~perturbing,
     )

@@ -46,6 +46,8 @@ def update(
         enlarged = active | (problem.box.blocks(point.x, state.direction) & ~perturbing)
         active = problem.box.blocks(point.x, point.downhill) | (enlarged & ~accepted)
 
+    # Beside a local minimum this step is very long, so an overflow there says nothing.
+    is_undamped = perturbing & (state.rejections == 0)
     new_descent = Descent.start(state.descent.number, point.norm)
     return state._replace(
         point=verdict.unweighted.stored,
@@ -56,7 +58,7 @@ def update(
         filter=filter_,
         descent=select(starting, new_descent, state.descent.after(point.norm)),
         rejections=jnp.where(accepted, 0, state.rejections + 1),
-        met_nonfinite=(state.met_nonfinite & ~accepted) | ~verdict.is_finite,
+        met_nonfinite=(state.met_nonfinite & ~accepted) | (~verdict.is_finite & ~is_undamped),
     )
 
 
@@ -116,9 +118,11 @@ def choose_phase(
     failure = first_status(
         (~perturbing | (state.rejections <= PERTURBATIONS), RUNNING),
         (state.met_nonfinite, Status.NONFINITE),
+        (problem.is_fit & (trial.norm == point.norm), Status.STALLED),
         (True, Status.INFEASIBLE),
     )
-    number = jnp.where(return_to_best, restarts + 1, descent.number + jnp.int32(restart))
+    is_last = return_to_best | verdict.explores
+    number = jnp.where(is_last, restarts + 1, descent.number + jnp.int32(restart))
     return state._replace(
         phase=phase,
         descent=descent._replace(number=number),

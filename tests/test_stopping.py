@@ -1,0 +1,136 @@
+"""A success is the right answer, and the right answer is a success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxfilter as jf
+from benchmarks.problems.scaled import FAMILIES, solver_of
+
+
+def equilibrium(x, product):
+    return jnp.stack([x[0] * x[1] - product, x[1] - x[0] - 0.01])
+
+
+@pytest.mark.parametrize("product", [1e-14, 1e-30, 0.0])
+@pytest.mark.parametrize("entry", [jf.root, jf.least_squares])
+def test_a_tiny_unknown_gets_its_digits(entry, product):
+    sol = entry(equilibrium, np.ones(2), product)
+    assert sol.success
+    assert_allclose(np.sort(np.abs(sol.x)), [100 * product, 0.01], rtol=1e-8)
+
+
+def test_a_tiny_parameter_gets_its_digits_beside_a_large_residual():
+    sol = jf.least_squares(lambda x: [x[0] - 1, x[0] - 2, x[1] ** 2 - 1e-24], np.ones(2))
+    assert sol.success
+    assert_allclose(np.abs(sol.x), [1.5, 1e-12], rtol=1e-7)
+
+
+def test_an_equation_in_tiny_units_still_needs_a_root():
+    assert not jf.root(lambda x: [x[0] ** 3 - 1000, 1e-12 * (x[1] ** 2 + 1)], [100, 1]).success
+
+
+def test_multiple_roots():
+    """At zero, away from it, and written so that rounding blurs the root."""
+    sol = jf.root(lambda x: [x[0] ** 3, (x[1] - 2) ** 2, x[2] ** 2 - 2.2 * x[2] + 1.21], [1, 1, 3])
+    assert sol.success
+    assert_allclose(sol.x, [0, 2, 1.1], rtol=1e-7)
+
+
+def test_noise_is_measured_but_a_jump_is_not_noise():
+    def solve(amplitude, jump):
+        def fn(x):
+            noise = amplitude * jax.lax.stop_gradient(jnp.sin(1e15 * x))
+            return x**3 - 2 + noise + jump * jnp.sign(x**3 - 2)
+
+        return jf.root(fn, 3.0)
+
+    sol = jax.vmap(solve)(np.array([1e-7, 0]), np.array([0, 1e-3]))
+    assert sol.success.tolist() == [True, False]
+    assert_allclose(sol.x[0], 2 ** (1 / 3), rtol=1e-6)
+
+
+def test_two_digits_are_needed_whatever_the_residual():
+    """Rounding 1 + x hides x, so the residual vanishes over a wide range."""
+    sol = jf.root(lambda x: [x[0] + x[1] - 2, x[0] + (1 + 1e-15) * x[1] - 2.3], [1, 1])
+    assert not sol.success
+
+
+SQUARED = {  # the start, the data, and the minimum
+    "saddle at the start": ([0, 0, 0], [1, 1, 4], [1, 1, 4]),
+    "product of the other sign": ([0, 0, 0], [1, 1, -4], [1, 1, -4]),
+    "minimum on a column of zeros": ([0, 1, 1], [1, -1, 0], [1, 0, 0]),
+}
+
+
+def with_squares(x, data):
+    return jnp.stack([x[0], x[1] ** 2, x[1] * x[2]]) - data
+
+
+@pytest.mark.parametrize("name", SQUARED)
+def test_columns_that_vanish(name):
+    start, data, fitted = map(np.array, SQUARED[name])
+    sol = jf.least_squares(with_squares, start, 1.0 * data)
+    assert sol.success
+    assert_allclose(sol.fun + data, fitted, atol=1e-7)
+
+
+T = np.linspace(-4, 4, 41)
+
+
+def two_peaks(p):
+    return p[0] * jnp.exp(-((T - p[1]) ** 2)) + p[2] * jnp.exp(-((T - p[3]) ** 2))
+
+
+def test_a_symmetric_start_does_not_end_on_a_saddle():
+    sol = jf.least_squares(lambda p: two_peaks(p) - two_peaks([1, -1, 1, 1]), [1, 0, 1, 0])
+    assert sol.success
+    assert_allclose(np.abs(sol.x), 1, rtol=1e-7)
+
+
+def test_a_start_on_a_maximum_is_left():
+    sol = jf.least_squares(lambda angle: [jnp.cos(angle) + 2, jnp.sin(angle)], 0.0)
+    assert sol.success
+    assert_allclose(np.cos(sol.x), -1)
+
+
+def line(p, t, y):
+    return p[0] + p[1] * t - y
+
+
+@pytest.mark.parametrize("scatter", [0, 0.3])
+def test_a_slope_that_float32_cannot_determine(scatter):
+    k = np.arange(48)
+    t, y = np.float32(1.7e9 + 128 * k), np.float32(20 + 0.1 * k + scatter * (-1) ** k)
+    sol = jf.least_squares(line, np.ones(2, "float32"), (t, y))
+    assert sol.status == jf.Status.ILL_CONDITIONED
+    assert "Centre" in sol.message
+    centred = jf.least_squares(line, np.ones(2, "float32"), (t - t[0], y))
+    assert_allclose(centred.x[1], np.polyfit(128 * k, y, 1)[0], rtol=1e-5)
+
+
+def test_a_peak_far_from_zero_in_float32():
+    t = np.linspace(6520, 6600, 161, dtype="float32")
+
+    def misfit(p, y):
+        return p[0] * jnp.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) - y
+
+    y = np.float32(misfit([5.0, 6563.0, 10.0], 0.05 * np.sin(7 * np.arange(161) ** 2)))
+    sol = jf.least_squares(misfit, np.float32([4, 6560, 8]), y)
+    expected = scipy.optimize.least_squares(misfit, [4, 6560, 8], args=(y,), xtol=1e-12).x
+    assert sol.success
+    assert_allclose(sol.x, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", ["saturating", "dilute equilibrium", "no root", "decay"])
+def test_units_change_neither_the_verdict_nor_the_answer(name, dtype):
+    family = next(family for family in FAMILIES if family.name == name)
+    solve = solver_of(family)
+    for decades in (0, 15):
+        success, is_right, *_ = solve(11, dtype, decades)
+        assert (success == family.has_answer).all()
+        assert is_right[success].all()
