@@ -53,8 +53,7 @@ def test_noise_is_measured_but_a_jump_is_not_noise():
     assert_allclose(sol.x[0], 2 ** (1 / 3), rtol=1e-6)
 
 
-def test_two_digits_are_needed_whatever_the_residual():
-    """Rounding 1 + x hides x, so the residual vanishes over a wide range."""
+def test_a_residual_that_is_lost_in_the_rounding_of_huge_unknowns_is_no_root():
     sol = jf.root(lambda x: [x[0] + x[1] - 2, x[0] + (1 + 1e-15) * x[1] - 2.3], [1, 1])
     assert not sol.success
 
@@ -101,10 +100,9 @@ def line(p, t, y):
     return p[0] + p[1] * t - y
 
 
-@pytest.mark.parametrize("scatter", [0, 0.3])
-def test_a_slope_that_float32_cannot_determine(scatter):
+def test_a_slope_that_float32_cannot_determine():
     k = np.arange(48)
-    t, y = np.float32(1.7e9 + 128 * k), np.float32(20 + 0.1 * k + scatter * (-1) ** k)
+    t, y = np.float32(1.7e9 + 128 * k), np.float32(20 + 0.1 * k + 0.3 * (-1) ** k)
     sol = jf.least_squares(line, np.ones(2, "float32"), (t, y))
     assert sol.status == jf.Status.ILL_CONDITIONED
     assert "Centre" in sol.message

@@ -73,6 +73,12 @@ class Point:
         """|J| |x|: the size of the terms that cancel in each residual."""
         return self.jacobian.terms(jnp.abs(self.x))
 
+    @property
+    def excess(self) -> Float[Array, ""]:
+        """‖F‖ without the residuals that are only rounding error."""
+        is_rounding = jnp.abs(self.residual) <= _FLOOR * epsilon(self.x) * self.terms
+        return norm(jnp.where(is_rounding, 0, self.residual))
+
 
 class Equations(eqx.Module):
     """Find x in `box` with `residual(x) = 0`. `tol=None` asks for the default stopping test."""

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one
+from jaxfilter._arrays import all_finite, positive_or_one
 from jaxfilter._checks import check_count
 from jaxfilter._engine.reporting.report import Describe, full_step_report
 from jaxfilter._globalization.forcing import forcing_term
@@ -22,7 +22,7 @@ _MOST_HALVINGS = 64  # of a step that meets NaN or inf
 class _State(NamedTuple):
     monitor: RootMonitor
     x: Float[Array, " n"]
-    excess: Float[Array, ""]  # ‖F‖ at x, without the residuals that are only rounding error
+    excess: Float[Array, ""]  # `Point.excess` at x
     trial: Float[Array, " n"]
     halvings: Int[Array, ""]
     setbacks: Int[Array, ""]
@@ -65,8 +65,7 @@ class Newton(SolverWithAlgebra):
         problem = problem.using(self._algebra)
         x, first = state.trial, state.result.stats.fn_evals == 0
         point = problem.linearise(x, problem.residual(x))
-        is_rounding = jnp.abs(point.residual) <= epsilon(x) * point.terms
-        excess = norm(jnp.where(is_rounding, 0, point.residual))
+        excess = point.excess
 
         # Solve F + J δ = 0.
         contraction = jnp.where(first, 1, excess / state.excess)

@@ -71,8 +71,15 @@ class FitMonitor(NamedTuple):
         change, spread = norm(point.jacobian @ correction), point.columns @ jnp.abs(correction)
         scale = point.columns @ jnp.abs(point.x) + point.norm
 
+        # δ leans towards the weakest direction of J, so `spread / change` estimates its condition
+        # number. A fit averages the rounding errors of its m residuals.
+        rounding = epsilon(scale) / point.residual.size**0.5
+        is_determined = rounding * spread <= MOST_UNCERTAINTY * change
+        is_determined &= spread <= MOST_UNCERTAINTY * scale
+
         # Each unknown is accurate, or else rounding hides its gradient and the whole correction.
-        is_hidden = (change <= norm(_floor(problem, point))) & (spread <= tol**0.5 * scale)
+        floor = _floor(problem, point)
+        is_hidden = (change <= norm(floor)) & is_determined & (spread <= tol**0.5 * scale)
         is_accurate = (errors <= tol) & (cosines <= tol)
         passes = (is_accurate | (is_hidden & (resolved_gradient(problem, point) == 0))).all()
         # The start may lie on a saddle, so it is never accepted while the solver can step off it.
@@ -80,22 +87,22 @@ class FitMonitor(NamedTuple):
 
         def by_noise() -> Int[Array, ""]:
             samples = Samples.around(problem, point, correction)
-            floor, deviation = _floor(problem, point), norm(samples.deviation)
             noise = floor + samples.noise
             noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
             is_credible = MARGIN * norm(floor) <= norm(samples.change)
 
             # The error of J meets all of F. The part of F below τ cannot change the cost.
             slope_error = MARGIN * norm(samples.slope_error) / norm(samples.terms)
-            slope_error = jnp.where(slope_error <= MOST_UNCERTAINTY, slope_error, 0)
+            slope_error = jnp.where(slope_error <= 1 / MARGIN, slope_error, 0)
             noise = jnp.where(is_credible, noise + slope_error * jnp.abs(point.residual), 0)
             gradient = _beyond(problem, point, noise + tol * jnp.abs(point.residual))
             is_flat = (gradient == 0) | ((cosines <= tol) & (errors <= tol**0.5))
 
             # Along a redundant direction, J δ is no more than the noise in J.
-            jacobian_noise = jnp.fmax(deviation / scale, epsilon(scale) / _NULL_DEVIATIONS)
+            jacobian_noise = jnp.fmax(
+                norm(samples.deviation) / scale, epsilon(scale) / _NULL_DEVIATIONS
+            )
             is_redundant = change <= _NULL_DEVIATIONS * jacobian_noise * spread
-            is_determined = spread <= MOST_UNCERTAINTY * scale
             return first_status(
                 (is_flat.all() & (is_determined | is_redundant), Status.CONVERGED),
                 (is_flat.all(), Status.ILL_CONDITIONED),

@@ -13,7 +13,7 @@ from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
 
 # The largest relative correction that may be put down to noise. Beyond it, noise has left too few
 # digits for an answer. It is a heuristic of ours.
-MOST_UNCERTAINTY = 0.01
+MOST_UNCERTAINTY = 0.003
 
 
 class RootMonitor(NamedTuple):

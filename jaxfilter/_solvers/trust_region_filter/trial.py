@@ -22,7 +22,7 @@ from jaxfilter._termination.fit import resolved_gradient, zero_columns
 
 # These are heuristics of ours.
 FAIR_RATIO = 0.5  # the model still describes ‖F‖ at this ratio
-_GRADIENT_DECREASE = 0.99  # the factor by which the gradient must fall if rounding hides ρ
+_HIDDEN_DECREASE = 0.99  # the factor by which another measure must fall if rounding hides ρ
 _SLIGHT_INCREASE = 0.01  # the fraction of ‖F‖² that leaving a stationary point may add
 _NOISE = 8  # the rounding error of ‖F‖², in multiples of the relative error of F
 
@@ -75,7 +75,8 @@ def accept_or_reject(
         may_explore = perturbing & is_slight & (state.descent.number <= restarts)
         may_explore &= (zero_columns(problem, old) & (trial.x != old.x)).any()
 
-    # Near the minimum of a fit, rounding hides the decrease in ‖F‖ but not that in its gradient.
+    # Near the minimum of a fit, rounding hides the decrease in ‖F‖ but not that in its gradient,
+    # nor that in the residuals which are much smaller than the others' rounding errors.
     change = jnp.where(starting | perturbing, jnp.inf, jnp.maximum(jnp.abs(predicted), -actual))
     is_negligible = change <= jnp.maximum(noise, sqrt_eps)
     may_be_accepted = acceptable | (problem.is_fit & is_negligible) | may_explore
@@ -84,10 +85,11 @@ def accept_or_reject(
     if problem.is_fit:
         gradient = resolved_gradient(problem, point)
         before, after = (norm(g * state.region.sizes) for g in (state.gradient, gradient))
-        gradient_fell = is_negligible & (after < _GRADIENT_DECREASE * before)
-        ratio = jnp.where(gradient_fell, jnp.maximum(ratio, FAIR_RATIO), ratio)
+        fell = (after < _HIDDEN_DECREASE * before) | (point.excess < _HIDDEN_DECREASE * old.excess)
+        is_progress = is_negligible & fell
+        ratio = jnp.where(is_progress, jnp.maximum(ratio, FAIR_RATIO), ratio)
         may_explore &= ((old.columns == 0) & (point.columns > 0)).any()
-        acceptable |= gradient_fell | may_explore
+        acceptable |= is_progress | may_explore
 
     is_finite = finite_value & (point.is_finite | ~needed_jacobian)
     accepted = starting | (acceptable & is_finite)

@@ -136,8 +136,6 @@ def _model_is_stationary(problem: Equations, trial: Trial, verdict: Verdict) -> 
     least = verdict.noise if problem.is_fit else sqrt_eps
     stationary = ~(predicted > least) & (verdict.ratio < FAIR_RATIO)
     if problem.is_fit:
-        # Whatever the ratio, a step is useless once rounding hides the gradient too.
-        stationary |= (verdict.gradient == 0).all() & (predicted <= jnp.square(least / 4))
         # A long step may have failed by straying along a null space of J, which damping cures.
         stationary &= trial.length <= sqrt_eps
     return stationary & (~verdict.radius_was_too_small & trial.is_well_damped)
