@@ -7,23 +7,26 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
+from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
 from jaxfilter._termination.root import MOST_UNCERTAINTY, RootMonitor
 
-# J δ is rounding error within this many standard deviations of it. It is a heuristic of ours.
-_NULL_DEVIATIONS = 4
+# Standard deviations: of the noise in J, and of the cosine between unrelated vectors. The test of
+# a redundant direction allows so many. They are heuristics of ours.
+_NULL_DEVIATIONS, _CHANCE_DEVIATIONS = 2, 4
 
 
 class FitMonitor(NamedTuple):
     """A `RootMonitor` that also stops at a minimum where the residual is not zero."""
 
     root: RootMonitor
+    holds_start: Bool[Array, ""]  # the start is stationary, and nothing lower has been found
 
     @classmethod
     def start(cls, problem: Equations, x0: Float[Array, " n"]) -> Self:
-        return cls(RootMonitor.start(problem, x0))
+        return cls(RootMonitor.start(problem, x0), jnp.array(False))
 
     @property
     def result(self) -> Result:
@@ -41,11 +44,21 @@ class FitMonitor(NamedTuple):
         """As for `RootMonitor`, with the Gauss-Newton step in the free unknowns as correction."""
         stuck, rises_around = failure != RUNNING, failure == Status.INFEASIBLE.value
         failure = jnp.where(rises_around, Status.STALLED.value, failure)
-        root = self.root.observe(problem, point, correction, stats, failure)
+        direction = _Direction.of(point, correction)
+        is_determined = direction.is_determined(default_tolerance(point.x))
+        root = self.root.observe(
+            problem, point, correction, stats, failure, is_determined=is_determined
+        )
 
         cosine = _cosines(problem, point).max()
         if problem.tol is None:
-            verdict = self._judge(problem, point, correction, stats, ~root.result.running)
+            ending = (stuck | (stats.steps >= problem.max_steps)) & ~root.result.success
+            passes = _is_minimum(problem, point, direction)
+            verdict = lax.cond(
+                ending & ~passes,
+                lambda: _status_at_end(problem, point, direction),
+                lambda: first_status((passes, Status.CONVERGED)),
+            )
         else:
             verdict = first_status((cosine <= problem.tol, Status.CONVERGED))
         # A column of zeros may hide a saddle, so it passes only after perturbations have failed.
@@ -60,56 +73,83 @@ class FitMonitor(NamedTuple):
         is_here = (root.result.x == point.x).all() | root.result.success
         best = root.result._replace(optimality=jnp.where(is_here, cosine, self.result.optimality))
         best = best._replace(status=jnp.where(decides, verdict, best.status))
-        return self._replace(root=root._replace(result=select(decides & here.success, here, best)))
+        result = select(decides & here.success, here, best)
+        if problem.tol is not None:
+            return self._replace(root=root._replace(result=result))
 
-    def _judge(
-        self, problem: Equations, point: Point, correction: Array, stats: Stats, ending: Array
-    ) -> Int[Array, ""]:
-        """The status by the default test."""
-        tol, cosines = default_tolerance(point.x), _cosines(problem, point)
-        errors = jnp.where(correction == 0, 0, jnp.abs(correction / point.x))
-        change, spread = norm(point.jacobian @ correction), point.columns @ jnp.abs(correction)
-        scale = point.columns @ jnp.abs(point.x) + point.norm
+        # A stationary start may be a saddle. The solver goes on from a point beside it, and the
+        # start is the answer if that leads no lower.
+        is_lower = point.norm < (1 - epsilon(cosine) ** 0.5) * self.result.violation
+        holds_start = self.holds_start & ~is_lower
+        status = first_status((~result.running, Status.CONVERGED))
+        result = select(holds_start, self.result._replace(status=status, stats=stats), result)
+        waits = decides & here.success & (self.result.stats.fn_evals == 0) & root.result.running
+        result = result._replace(status=jnp.where(waits, RUNNING, result.status))
+        return self._replace(root=root._replace(result=result), holds_start=holds_start | waits)
 
-        # δ leans towards the weakest direction of J, so `spread / change` estimates its condition
-        # number. A fit averages the rounding errors of its m residuals.
-        rounding = epsilon(scale) / point.residual.size**0.5
-        is_determined = rounding * spread <= MOST_UNCERTAINTY * change
-        is_determined &= spread <= MOST_UNCERTAINTY * scale
 
-        # Each unknown is accurate, or else rounding hides its gradient and the whole correction.
-        floor = _floor(problem, point)
-        is_hidden = (change <= norm(floor)) & is_determined & (spread <= tol**0.5 * scale)
-        is_accurate = (errors <= tol) & (cosines <= tol)
-        passes = (is_accurate | (is_hidden & (resolved_gradient(problem, point) == 0))).all()
-        # The start may lie on a saddle, so it is never accepted while the solver can step off it.
-        passes &= (cosines.max() <= tol**0.5) & ((stats.steps > 0) | ending)
+class _Direction(NamedTuple):
+    """A change v of the unknowns, measured by its effects. No unit of an unknown affects them."""
 
-        def by_noise() -> Int[Array, ""]:
-            samples = Samples.around(problem, point, correction)
-            noise = floor + samples.noise
-            noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
-            is_credible = MARGIN * norm(floor) <= norm(samples.change)
+    vector: Float[Array, " n"]
+    effect: Float[Array, " m"]  # J v
+    spread: Float[Array, ""]  # Σⱼ ‖Jⱼ‖ |vⱼ|, the effect if nothing cancelled
+    scale: Float[Array, ""]  # the same for x, with ‖F‖ added
 
-            # The error of J meets all of F. The part of F below τ cannot change the cost.
-            slope_error = MARGIN * norm(samples.slope_error) / norm(samples.terms)
-            slope_error = jnp.where(slope_error <= 1 / MARGIN, slope_error, 0)
-            noise = jnp.where(is_credible, noise + slope_error * jnp.abs(point.residual), 0)
-            gradient = _beyond(problem, point, noise + tol * jnp.abs(point.residual))
-            is_flat = (gradient == 0) | ((cosines <= tol) & (errors <= tol**0.5))
+    @classmethod
+    def of(cls, point: Point, vector: Float[Array, " n"]) -> Self:
+        spread, scale = (point.columns @ jnp.abs(v) for v in (vector, point.x))
+        return cls(vector, point.jacobian @ vector, spread, scale + point.norm)
 
-            # Along a redundant direction, J δ is no more than the noise in J.
-            jacobian_noise = jnp.fmax(
-                norm(samples.deviation) / scale, epsilon(scale) / _NULL_DEVIATIONS
-            )
-            is_redundant = change <= _NULL_DEVIATIONS * jacobian_noise * spread
-            return first_status(
-                (is_flat.all() & (is_determined | is_redundant), Status.CONVERGED),
-                (is_flat.all(), Status.ILL_CONDITIONED),
-            )
+    @property
+    def is_resolved(self) -> Bool[Array, ""]:
+        """Whether rounding leaves digits along v. A fit averages the errors of m residuals."""
+        rounding = epsilon(self.vector) / self.effect.size**0.5
+        return rounding * self.spread <= MOST_UNCERTAINTY * norm(self.effect)
 
-        verdict = first_status((passes, Status.CONVERGED))
-        return lax.cond(ending & ~passes, by_noise, lambda: verdict)
+    def is_determined(self, tol: float) -> Bool[Array, ""]:
+        return self.is_resolved & (self.spread <= tol * self.scale)
+
+
+def _is_minimum(problem: Equations, point: Point, correction: _Direction) -> Bool[Array, ""]:
+    """Each unknown is accurate, or else rounding hides its gradient and the whole correction."""
+    tol, cosines = default_tolerance(point.x), _cosines(problem, point)
+    is_accurate = (jnp.abs(correction.vector) <= tol * jnp.abs(point.x)) & (cosines <= tol)
+    is_hidden = norm(correction.effect) <= norm(_floor(problem, point))
+    is_hidden &= correction.is_determined(tol**0.5)
+    is_hidden &= resolved_gradient(problem, point) == 0
+    return (is_accurate | is_hidden).all() & (cosines.max() <= tol**0.5)
+
+
+def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> Int[Array, ""]:
+    """The same test with the noise that samples show, and with room for redundant unknowns."""
+    tol, size = default_tolerance(point.x), jnp.abs(point.residual)
+    samples, floor = Samples.around(problem, point, correction.vector), _floor(problem, point)
+    noise = floor + samples.noise
+    noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
+    # An inexact Jacobian, as of an adaptive ODE solve, errs in proportion to F.
+    slope_error = MARGIN * norm(samples.slope_error) / norm(samples.terms)
+    noise += jnp.where(MARGIN * slope_error <= 1, slope_error, 0) * size
+    noise = jnp.where(MARGIN * norm(floor) <= norm(samples.change), noise, 0)
+    is_flat = _beyond(problem, point, noise + tol * size) == 0
+    is_short = jnp.abs(correction.vector) <= tol**0.5 * jnp.abs(point.x)
+    is_flat |= is_short & (_cosines(problem, point) <= tol)
+
+    # The part of δ that J δ does not give back lies along the weakest direction of J. That is
+    # redundant if its effect is no more than the noise in J, and is unrelated to F.
+    sizes, free = positive_or_one(jnp.abs(point.x)), problem.free(point)
+    recovered = point.jacobian.solve(Subproblem(correction.effect, sizes, free, tol**0.5))
+    weakest = _Direction.of(point, correction.vector + recovered)
+    effect = norm(weakest.effect)
+    relative_noise = jnp.fmax(norm(samples.deviation) / weakest.scale, epsilon(size) / 4)
+    cosine = jnp.abs(weakest.effect / positive_or_one(effect) @ point.residual) / point.norm
+    is_redundant = effect <= _NULL_DEVIATIONS * relative_noise * weakest.spread
+    is_redundant &= cosine * size.size**0.5 <= _CHANCE_DEVIATIONS
+    is_determined = correction.is_determined(MOST_UNCERTAINTY) & weakest.is_resolved
+    return first_status(
+        (is_flat.all() & (is_determined | is_redundant), Status.CONVERGED),
+        (is_flat.all(), Status.ILL_CONDITIONED),
+    )
 
 
 def resolved_gradient(problem: Equations, point: Point) -> Float[Array, " n"]:

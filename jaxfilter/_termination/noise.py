@@ -1,8 +1,8 @@
 """How much of a residual is noise, measured along a short line through the point.
 
 The method is that of J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J. Sci.
-Comput. 33 (2011), 1292-1314. They take differences of high order at even spacings. Here a cubic is
-fitted at uneven ones, because rounding errors can repeat exactly at even spacings.
+Comput. 33 (2011), 1292-1314. As there, differences of high order cancel the smooth part. Here
+the spacing is uneven, because rounding errors can repeat exactly at an even one.
 """
 
 from typing import NamedTuple, Self
@@ -23,10 +23,16 @@ _DEVIATIONS = (
     16  # the noise in standard deviations: many, since twelve samples estimate them poorly
 )
 
-_POSITIONS = np.sin(np.arange(1, 13) * 2.4)  # in (−1, 1)
-_POWERS = np.vander(_POSITIONS, 4, increasing=True)
-_FIT = np.linalg.pinv(_POWERS)
-_FREEDOM = _POWERS.shape[0] - _POWERS.shape[1]
+_POSITIONS = np.sort(np.sin(np.arange(1, 13) * 2.4))  # in (−1, 1)
+_WINDOW = 5  # positions, for a fourth difference
+
+
+def _difference_weights() -> Float[np.ndarray, "positions window"]:
+    """For each position, unit weights on the window that ends there. They cancel any cubic."""
+    windows = np.lib.stride_tricks.sliding_window_view(_POSITIONS, _WINDOW)
+    weights = 1 / (windows[:, :, None] - windows[:, None] + np.eye(_WINDOW)).prod(2)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True) * len(windows) ** 0.5
+    return np.pad(weights, ((_WINDOW - 1, 0), (0, 0)))
 
 
 def default_tolerance(x: Array) -> float:
@@ -38,9 +44,9 @@ class Samples(NamedTuple):
     """What each residual does on the line from x − h to x + h."""
 
     inner: Float[Array, " m"]  # the rounding error of the function's operations
-    deviation: Float[Array, " m"]  # from the cubic, in the root mean square
+    deviation: Float[Array, " m"]  # from a smooth curve, in the root mean square
     change: Float[Array, " m"]  # the largest, from its value at x
-    slope_error: Float[Array, " m"]  # of J h, against the cubic's slope
+    slope_error: Float[Array, " m"]  # of J h, against the slope of a fitted cubic
     predicted: Float[Array, " m"]  # |J h|
     terms: Float[Array, " m"]  # |J| |h|
 
@@ -66,20 +72,28 @@ class Samples(NamedTuple):
             centre = jnp.clip(x, lower + lengths, upper - lengths)
         h = lengths * random_weights(x)
 
-        positions, powers, fit = (jnp.asarray(a, x.dtype) for a in (_POSITIONS, _POWERS, _FIT))
-        changes = lax.map(
-            lambda t: problem.residual(problem.project(centre + t * h)) - point.residual, positions
+        def sample(carry: tuple, row: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+            (earlier, deviation, largest, slope), (position, weights, slope_weight) = carry, row
+            change = problem.residual(problem.project(centre + position * h)) - point.residual
+            window = (*earlier, change)
+            difference = sum(weights[k] * values for k, values in enumerate(window))
+            deviation, largest = jnp.hypot(deviation, difference), jnp.fmax(largest, abs(change))
+            return (window[1:], deviation, largest, slope + slope_weight * change), None
+
+        slope_weights = np.linalg.pinv(np.vander(_POSITIONS, _WINDOW - 1))[-2]
+        rows = (_POSITIONS, _difference_weights(), slope_weights)
+        zero, predicted = jnp.zeros_like(inner), point.jacobian @ h
+        (_, deviation, largest, slope), _ = lax.scan(
+            sample,
+            ((zero,) * (_WINDOW - 1), zero, zero, zero),
+            tuple(jnp.asarray(array, x.dtype) for array in rows),
         )
-        largest = jnp.nanmax(jnp.abs(changes), 0)
-        relative = changes / largest[None]  # so that no square overflows
-        coefficients, predicted = fit @ relative, point.jacobian @ h
-        variance = jnp.square(relative - powers @ coefficients).sum(0) / _FREEDOM
         return cls(
             inner,
             # On a longer line, the function's true shape could pass for noise.
-            jnp.where(is_short, 0, finite_or_zero(largest * jnp.sqrt(variance))),
+            jnp.where(is_short, 0, finite_or_zero(deviation)),
             largest,
-            finite_or_zero(jnp.abs(largest * coefficients[1] - predicted)),
+            finite_or_zero(jnp.abs(slope - predicted)),
             jnp.abs(predicted),
             point.jacobian.terms(jnp.abs(h)),
         )

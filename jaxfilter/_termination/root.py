@@ -42,6 +42,7 @@ class RootMonitor(NamedTuple):
         stats: Stats,
         failure: Int[Array, ""],
         mid_step: ArrayLike = False,
+        is_determined: ArrayLike = True,
     ) -> Self:
         """Judge the current point.
 
@@ -53,6 +54,7 @@ class RootMonitor(NamedTuple):
             stats: The work so far.
             failure: `RUNNING`, or why the solver can go no further.
             mid_step: Whether the step limit must wait.
+            is_determined: Whether a residual that is only noise implies accurate unknowns.
         """
         first, finite = self.result.stats.fn_evals == 0, all_finite(point.x, point.norm)
         self = self._replace(
@@ -71,7 +73,7 @@ class RootMonitor(NamedTuple):
             is_small = jnp.abs(residual).max() <= default_tolerance(x) ** 0.5 * scale
             x, residual, verdict = lax.cond(
                 is_small & all_finite(correction) & ~passes,
-                lambda: self._judge(problem, point, correction, ending),
+                lambda: self._judge(problem, point, correction, ending, is_determined),
                 lambda: (x, residual, verdict),
             )
 
@@ -90,7 +92,12 @@ class RootMonitor(NamedTuple):
         return self._replace(result=best._replace(status=status, stats=stats))
 
     def _judge(
-        self, problem: Equations, found: Point, correction: Array, ending: Array
+        self,
+        problem: Equations,
+        found: Point,
+        correction: Array,
+        ending: Array,
+        is_determined: ArrayLike,
     ) -> tuple[Float[Array, " n"], Float[Array, " m"], Int[Array, ""]]:
         """The default test. It gives x and F, with exact zeros if those pass, and a status."""
         tol, best = default_tolerance(found.x), self.result
@@ -107,6 +114,7 @@ class RootMonitor(NamedTuple):
         at_floor = (size <= floor).all()
         sizes = jnp.maximum(sizes, tol**0.5 * jnp.minimum(self.origin, self.reach))
         uncertainty = _largest_ratio(*(point.jacobian.terms(v) for v in (jnp.abs(rest), sizes)))
+        uncertainty = jnp.where(is_accurate | is_determined, uncertainty, jnp.inf)
 
         # Both rest on J. A residual that has fallen fast shows that J describes F.
         has_contracted = MARGIN * point.norm <= best.violation

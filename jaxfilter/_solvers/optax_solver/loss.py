@@ -147,6 +147,8 @@ class Fitting(NamedTuple):
         monitor = _with_result(monitor, cleared).observe(
             problem, point, jnp.where(wanted, correction, jnp.nan), stats, shown
         )
+        # Nor does it step off a stationary start, which is therefore the answer.
+        failure = jnp.where(monitor.holds_start, Status.CONVERGED.value, failure)
         return _with_result(monitor, _ended(monitor.result, failure))
 
 
@@ -159,7 +161,7 @@ def _ended(result: Result, failure: Int[Array, ""]) -> Result:
 
 
 def _with_result(monitor: FitMonitor, result: Result) -> FitMonitor:
-    return FitMonitor(monitor.root._replace(result=result))
+    return monitor._replace(root=monitor.root._replace(result=result))
 
 
 def _has_second_derivatives(problem: Program, x: Array) -> bool:

@@ -24,7 +24,7 @@ from jaxfilter._termination.fit import resolved_gradient, zero_columns
 FAIR_RATIO = 0.5  # the model still describes ‖F‖ at this ratio
 _HIDDEN_DECREASE = 0.99  # the factor by which another measure must fall if rounding hides ρ
 _SLIGHT_INCREASE = 0.01  # the fraction of ‖F‖² that leaving a stationary point may add
-_NOISE = 8  # the rounding error of ‖F‖², in multiples of the relative error of F
+_NOISE = 4  # the rounding errors in each term of F
 
 
 def try_point(problem: Equations, state: State, old: Point) -> Trial:
@@ -55,9 +55,12 @@ def accept_or_reject(
     finite_value, sqrt_eps = all_finite(trial.x, trial.norm), epsilon(trial.x) ** 0.5
     predicted, actual = trial.model.predicted_decrease, trial.model.decrease(trial.norm)
     cancellation = norm(old.terms) / old.norm if problem.is_fit else jnp.ones_like(old.norm)
-    noise = _NOISE * epsilon(old.x) * (1 + cancellation)
+    error = _NOISE * epsilon(old.x) * (1 + cancellation)  # of F, relative to ‖F‖
+    noise = error * (2 + error)
 
-    ratio = jnp.where(finite_value & (predicted > 0), actual / predicted, -1)
+    # The ratio means nothing if J s is within the rounding error of F.
+    is_measurable = predicted > (jnp.square(error / 2) if problem.is_fit else 0)
+    ratio = jnp.where(finite_value & is_measurable, actual / predicted, -1)
     may_use_filter = filtering & (predicted > sqrt_eps) & (trial.norm <= state.descent.first_norm)
     passes_filter = may_use_filter & state.filter.accepts(measures(trial.residual, trial.norm))
     acceptable = jnp.where(
