@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -72,3 +72,7 @@ def largest(values: Float[Array, " n"], count: int) -> Bool[Array, " n"]:
 def constant(tree: Tree) -> Tree:
     """The same values, with no derivative."""
     return jax.tree.map(jax.lax.stop_gradient, tree)
+
+
+def bytes_of(tree: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

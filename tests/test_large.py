@@ -13,10 +13,10 @@ import scipy.optimize
 
 import jaxfilter as jf
 from benchmarks.problems.large import bratu, broyden_tridiagonal, inverse_laplacian
+from jaxfilter._linalg import choice
 from jaxfilter._linalg.krylov.estimates import row_norms, row_sums
 from jaxfilter._linalg.krylov.solve import solve_or_nan
 from jaxfilter._linalg.linear_map import LinearMap
-from jaxfilter._problem import size
 
 N = 200
 T = np.linspace(0, 1, N)
@@ -285,8 +285,8 @@ def test_the_memory_guard_counts_about_what_xla_allocates(solver, monkeypatch):
         return jf.root(lambda x: x**3 + x.mean() - p, jnp.ones(500), solver=dense).x
 
     allocated = jax.jit(solve).lower(1.0).compile().memory_analysis().temp_size_in_bytes
-    monkeypatch.setattr(size, "_memory", lambda: 1.5 * allocated)
+    monkeypatch.setattr(choice, "memory", lambda: 1.5 * allocated)
     assert jax.eval_shape(lambda p: solve(p), 1.0).shape == (500,)
-    monkeypatch.setattr(size, "_memory", lambda: allocated / 1.5)
+    monkeypatch.setattr(choice, "memory", lambda: allocated / 1.5)
     with pytest.raises(ValueError, match="500 × 500 Jacobian"):
         jax.eval_shape(lambda p: solve(p), 1.0)

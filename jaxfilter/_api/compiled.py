@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfilter._engine.per_device import on_each_device
+from jaxfilter._engine.devices import on_each_device
 from jaxfilter._problem.array_likes import readings
 
 _MOST_PROGRAMS = 256
@@ -37,7 +37,7 @@ def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`fn(*arguments)` under `jax.jit`, with arrays traced and all else static.
 
     Functions among the arguments are held weakly, so that a program, and all that its function
-    closed over, dies with that function.
+    closed over, is freed with that function.
     """
     each = [_prepared(fn, reading) for reading in readings(arguments)]
     *earlier, last = sorted(each, key=lambda prepared: prepared[0] not in _programs)

@@ -52,6 +52,10 @@ class LinearMap(NamedTuple):
             self.transposed and (lambda w: jnp.where(diagonal == 0, 0, diagonal * (self.T @ w))),
         )
 
+    def with_rows_scaled(self, weights: Float[Array, " m"]) -> "LinearMap":
+        transposed = self.transposed and (lambda w: self.T @ (weights * w))
+        return LinearMap(lambda v: weights * self.apply(v), transposed)
+
 
 def transpose(linear: Product, argument: Array, value: Array) -> Product | None:
     """The transpose of a linear function, or `None` if a `while_loop` or a callback bars it."""

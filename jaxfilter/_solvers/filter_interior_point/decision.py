@@ -46,8 +46,8 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     point, stepped = state.point, searching & outcome.moved
 
     # A-2: measure the error in the KKT conditions. The verdict waits for `conclude`, below.
-    monitor = state.monitor.noting(point)
-    assessment = monitor.assess(problem, point, state.multipliers, state.hessian)
+    monitor, hessian = state.monitor.noting(point), state.hessian
+    assessment = monitor.assess(problem, point, state.multipliers, hessian)
     violation, feasible = state.violation(problem, point), assessment.feasible
 
     # A-3: decrease μ by (7) if the barrier problem is solved, or the step was tiny (Section 3.9).
@@ -81,7 +81,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     stats = _counted(state, outcome, assessment)
     failure = _failure(problem, state, outcome, restoration_failed & ~restart)
     monitor = monitor.conclude(
-        problem, point, state.multipliers, state.hessian, assessment, stats, failure, to_finish
+        problem, point, state.multipliers, hessian, assessment, stats, failure, to_finish
     )
 
     # Leave a saddle point along negative curvature. Only a lower one resets the count of retries.
@@ -159,7 +159,8 @@ def _escape(state: State, descent: Array, retries: Array) -> tuple[Array, Array]
     """A step along a direction of negative curvature, and a μ too small to undo its decrease."""
     length = _ESCAPE_LENGTH * jnp.exp(-_ESCAPE_DECAY * retries.astype(state.mu.dtype))
     step = descent * (length / positive_or_one(norm(descent / state.x_scale)))
-    return step, -state.scaling.objective * (step @ state.hessian @ step) / _CURVATURE_PER_MU
+    curvature = state.scaling.objective * (step @ state.hessian.operator()(step))
+    return step, -curvature / _CURVATURE_PER_MU
 
 
 def _counted(state: State, outcome: Outcome, assessment: Assessment) -> Stats:

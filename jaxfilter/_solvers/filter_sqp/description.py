@@ -11,9 +11,8 @@ from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, START, Outcome
 
 def describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
     starting, restoring = before.phase == START, before.phase == RESTORE
-    trial, scaled = outcome.trial, after.scaling.of(outcome.trial)
-    in_region = ~starting & ~restoring
-    assessment = after.monitor.assess(problem, after.point, after.multipliers, after.hessian)
+    model, trial, in_region = after.model, outcome.trial, ~starting & ~restoring
+    scaled = model.scaled(trial)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -26,14 +25,14 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
         accepted=outcome.accepted,
         reason=reason_for(
             outcome.accepted,
-            outcome.finite,
+            trial.is_finite,
             untested=starting,
             by_filter=in_region & outcome.passes_filter & ~outcome.f_type,
             forbidden=in_region & ~outcome.passes_filter,
         ),
         violation=jnp.abs(problem.excess(trial.rows)).max(),
         objective=trial.objective,
-        optimality=jnp.where(outcome.accepted, assessment.optimality, jnp.nan),
+        optimality=jnp.where(outcome.accepted, after.monitor.optimality, jnp.nan),
         radius=jnp.where(in_region, before.radius, jnp.nan),
         measures=jnp.stack([norm(scaled.values), scaled.objective]),
     )

@@ -1,13 +1,13 @@
 """The first part of a step: evaluate the trial point, and accept or reject it."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, select
+from jaxfilter._arrays import all_finite, epsilon, norm, select
 from jaxfilter._globalization.model import Model
 from jaxfilter._globalization.perturbations import perturbation_helps
-from jaxfilter._globalization.region import Region
 from jaxfilter._globalization.residual_filter import LEAST_RATIO, measures
+from jaxfilter._globalization.restarts import equilibration
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._solvers.trust_region_filter.state import (
     PERTURBATION,
@@ -18,87 +18,106 @@ from jaxfilter._solvers.trust_region_filter.state import (
     Trial,
     Verdict,
 )
+from jaxfilter._termination.fit import resolved_gradient, zero_columns
 
-_MOST_RADII = 1000  # the longest unrestricted step; `str_relax` in GALAHAD's FILTRANE
-
-# The rest are heuristics of ours.
+# These are heuristics of ours.
 FAIR_RATIO = 0.5  # the model still describes ‖F‖ at this ratio
-_GRADIENT_DECREASE = 0.99  # the factor by which the gradient must fall if rounding hides ρ
-_ROOT_NOISE, _FIT_NOISE = 16, 8  # the rounding error of ‖F‖², in multiples of eps
+_HIDDEN_DECREASE = 0.99  # the factor by which another measure must fall if rounding hides ρ
+_SLIGHT_INCREASE = 0.01  # the fraction of ‖F‖² that leaving a stationary point may add
+_NOISE = 4  # the rounding errors in each term of F
 
 
-def try_point(problem: Equations, state: State) -> Trial:
+def try_point(problem: Equations, state: State, old: Point) -> Trial:
     """Evaluate F at the end of the step, shortened to the region and projected on the bounds."""
-    old, region, phase = state.point, state.region, state.phase
+    region, phase, max_length = state.region, state.phase, state.longest_step
     full_length = region.length(state.direction)
-    max_length = region.radius * jnp.where(phase == UNRESTRICTED, _MOST_RADII, 1)
     is_limited = (phase == UNRESTRICTED) | (phase == RESTRICTED)
     fraction = jnp.where(is_limited & (full_length > max_length), max_length / full_length, 1)
     step = fraction * state.direction
     x = problem.project(jnp.where(phase == START, state.result.x, old.x) + step)
-    residual = problem.residual(x)
+    unweighted = problem.residual(x)
+    residual = unweighted if state.weights is None else unweighted * state.weights
     model = Model.along(old, step if problem.box is None else x - old.x)
-    return Trial(x, residual, norm(residual), model, jnp.minimum(full_length, max_length), fraction)
+    length = jnp.minimum(full_length, max_length)
+    return Trial(x, unweighted, residual, norm(residual), model, length, fraction)
 
 
 def accept_or_reject(
-    problem: Equations, state: State, trial: Trial, filtering: Bool[Array, ""]
+    problem: Equations,
+    state: State,
+    old: Point,
+    trial: Trial,
+    filtering: Bool[Array, ""],
+    restarts: int,
 ) -> Verdict:
     """Accept a point that passes the ratio test or the filter, if it has a finite Jacobian."""
     starting, perturbing = state.phase == START, state.phase == PERTURBATION
     finite_value, sqrt_eps = all_finite(trial.x, trial.norm), epsilon(trial.x) ** 0.5
     predicted, actual = trial.model.predicted_decrease, trial.model.decrease(trial.norm)
-    noise = rounding_noise(problem, state.point)
+    cancellation = norm(old.terms) / old.norm if problem.is_fit else jnp.ones_like(old.norm)
+    error = _NOISE * epsilon(old.x) * (1 + cancellation)  # of F, relative to ‖F‖
+    noise = error * (2 + error)
 
-    ratio = jnp.where(finite_value & (predicted > 0), actual / predicted, -1)
+    # The ratio means nothing if J s is within the rounding error of F.
+    is_measurable = predicted > (jnp.square(error / 2) if problem.is_fit else 0)
+    ratio = jnp.where(finite_value & is_measurable, actual / predicted, -1)
     may_use_filter = filtering & (predicted > sqrt_eps) & (trial.norm <= state.descent.first_norm)
     passes_filter = may_use_filter & state.filter.accepts(measures(trial.residual, trial.norm))
     acceptable = jnp.where(
         perturbing, perturbation_helps(actual - noise), (ratio >= LEAST_RATIO) | passes_filter
     )
 
-    # Near the minimum of a fit, rounding hides the decrease in ‖F‖ but not that in its gradient.
+    may_explore = jnp.array(False)
+    if problem.is_fit:
+        # These moves of `next_direction` need not lower ‖F‖: off a stationary start, to an exact
+        # zero, and once off a column of zeros, from where a descent shows whether that is a saddle.
+        leaves_start = (state.result.stats.steps == 0) & ~perturbing & (predicted < 0)
+        reaches_zero = perturbing & ((trial.x == 0) & (old.x != 0)).any() & (actual >= -noise)
+        is_slight = actual > -_SLIGHT_INCREASE
+        acceptable |= (leaves_start & is_slight) | reaches_zero
+        may_explore = perturbing & is_slight & (state.descent.number <= restarts)
+        may_explore &= (zero_columns(problem, old) & (trial.x != old.x)).any()
+
+    # Near the minimum of a fit, rounding hides the decrease in ‖F‖ but not that in its gradient,
+    # nor that in the residuals which are much smaller than the others' rounding errors.
     change = jnp.where(starting | perturbing, jnp.inf, jnp.maximum(jnp.abs(predicted), -actual))
     is_negligible = change <= jnp.maximum(noise, sqrt_eps)
-    may_be_accepted = acceptable | (problem.is_fit & is_negligible)
+    may_be_accepted = acceptable | (problem.is_fit & is_negligible) | may_explore
     needed_jacobian = starting | (finite_value & may_be_accepted)
-    jacobian = problem.jacobian_if(needed_jacobian, trial.x)
-    point = Point(trial.x, trial.residual, trial.norm, finite_or_zero(jacobian))
+    point, gradient = problem.linearise(trial.x, trial.unweighted, needed_jacobian), state.gradient
     if problem.is_fit:
-        before, after = (_gradient_norm(problem, p, state.region) for p in (state.point, point))
-        gradient_fell = is_negligible & (after < _GRADIENT_DECREASE * before)
-        ratio = jnp.where(gradient_fell, jnp.maximum(ratio, FAIR_RATIO), ratio)
-        acceptable |= gradient_fell
+        gradient = resolved_gradient(problem, point)
+        before, after = (norm(g * state.region.sizes) for g in (state.gradient, gradient))
+        fell = (after < _HIDDEN_DECREASE * before) | (point.excess < _HIDDEN_DECREASE * old.excess)
+        is_progress = is_negligible & fell
+        ratio = jnp.where(is_progress, jnp.maximum(ratio, FAIR_RATIO), ratio)
+        may_explore &= ((old.columns == 0) & (point.columns > 0)).any()
+        acceptable |= is_progress | may_explore
 
-    is_finite = finite_value & (all_finite(jacobian) | ~needed_jacobian | (trial.norm == 0))
+    is_finite = finite_value & (point.is_finite | ~needed_jacobian)
     accepted = starting | (acceptable & is_finite)
+    point = problem.restore(select(accepted, point.stored, state.point))
+    weights = state.weights
+    if weights is not None:
+        is_restart = (state.descent.number > 0) & (state.descent.number <= restarts)
+        weights = jnp.where(starting, jnp.where(is_restart, equilibration(point), 1), weights)
 
     crosses_bound = jnp.array(False)
     if problem.box is not None and state.active is not None:
         crosses_bound = (problem.box.blocks(state.point.x, state.direction) & ~state.active).any()
     may_be_too_small = state.region.may_be_too_small(trial.length, trial.is_well_damped)
     return Verdict(
-        point=select(accepted, point, state.point),
+        unweighted=point,
+        weights=weights,
+        point=point.weighted(weights),
+        gradient=jnp.where(accepted, gradient, state.gradient),
         accepted=accepted,
         ratio=jnp.where(accepted, ratio, -1),
+        noise=noise,
         passes_filter=passes_filter,
         needed_jacobian=needed_jacobian,
         is_finite=is_finite,
         radius_was_too_small=may_be_too_small & (change <= noise),
+        explores=may_explore & accepted,
         met_bound=crosses_bound & ~accepted & ~perturbing,
     )
-
-
-def rounding_noise(problem: Equations, point: Point) -> Float[Array, ""]:
-    """The fraction of ‖F‖² that rounding may add or remove."""
-    if not problem.is_fit:
-        return jnp.asarray(_ROOT_NOISE * epsilon(point.x), point.x.dtype)
-    return _FIT_NOISE * epsilon(point.x) * (1 + norm(point.terms(jnp.abs(point.x))) / point.norm)
-
-
-def _gradient_norm(problem: Equations, point: Point, region: Region) -> Float[Array, ""]:
-    """The norm of the projected gradient of ‖F‖, in the scaling of the region."""
-    downhill = point.downhill * region.sizes
-    if problem.box is not None:
-        downhill = jnp.where(problem.box.blocks(point.x, downhill), 0, downhill)
-    return norm(downhill)

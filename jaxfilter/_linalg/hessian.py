@@ -1,0 +1,38 @@
+"""What the methods and the stopping test of `minimize` need of a Hessian, however it is held."""
+
+from typing import Protocol, Self
+
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._linalg.kkt_system import KKTSystem, KKTTerms
+from jaxfilter._linalg.linear_map import Product
+
+
+class Hessian(Protocol):
+    """A symmetric matrix H. `held` marks the rows of (I, J) that a direction may not change."""
+
+    def operator(self) -> Product:
+        """v ↦ Hv. Work that all the products share is done once, here."""
+
+    def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
+        """|H| u for each u ≥ 0, or a lower bound on it."""
+
+    def equilibrated(
+        self, margin: Float[Array, " n"], pinned: Bool[Array, " n"]
+    ) -> tuple["Hessian", Float[Array, " n"]]:
+        """D (H + diag(margin + the error of H)) D, with rows of order 1, and the diagonal of D."""
+
+    def is_surely_convex(self, jacobian: Float[Array, "m n"], held: Array) -> ArrayLike:
+        """Whether a cheap test shows that `negative_curvature` would find nothing."""
+
+    def negative_curvature(self, jacobian: Float[Array, "m n"], held: Array) -> Float[Array, " n"]:
+        """A unit vector d with dᵀHd < 0, or zeros if none is found."""
+
+
+class StoredHessian(Hessian, Protocol):
+    """One whose entries are kept, as a pytree. They are exact, or a quasi-Newton model."""
+
+    def kkt_system(self, jacobian: Float[Array, "m n"], terms: KKTTerms) -> KKTSystem: ...
+
+    def updated(self, s: Float[Array, " n"], y: Float[Array, " n"], initial: Array) -> Self:
+        """The model after a step s changed the gradient by y. A zero H becomes `initial` · I."""
