@@ -136,7 +136,8 @@ def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> 
     is_flat |= is_short & (_cosines(problem, point) <= tol)
 
     # The part of δ that J δ does not give back lies along the weakest direction of J. That is
-    # redundant if its effect is no more than the noise in J, and is unrelated to F.
+    # redundant if its effect is no more than the noise in J, and is unrelated to what is left
+    # of F.
     sizes, free = positive_or_one(jnp.abs(point.x)), problem.free(point)
     recovered = point.jacobian.solve(Subproblem(correction.effect, sizes, free, tol**0.5))
     weakest = _Direction.of(point, correction.vector + recovered)
@@ -144,7 +145,8 @@ def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> 
     relative_noise = jnp.fmax(norm(samples.deviation) / weakest.scale, epsilon(size) / 4)
     cosine = jnp.abs(weakest.effect / positive_or_one(effect) @ point.residual) / point.norm
     is_redundant = effect <= _NULL_DEVIATIONS * relative_noise * weakest.spread
-    is_redundant &= cosine * size.size**0.5 <= _CHANCE_DEVIATIONS
+    has_vanished = point.norm <= tol * norm(point.jacobian @ point.x)
+    is_redundant &= has_vanished | (cosine * size.size**0.5 <= _CHANCE_DEVIATIONS)
     is_determined = correction.is_determined(MOST_UNCERTAINTY) & weakest.is_resolved
     return first_status(
         (is_flat.all() & (is_determined | is_redundant), Status.CONVERGED),
