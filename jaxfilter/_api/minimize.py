@@ -11,11 +11,11 @@ from jaxfilter._api.options import Options
 from jaxfilter._api.programs import PosedProgram
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.protocol import Method
+from jaxfilter._linalg.choice import MOST_KKT_ROWS
 from jaxfilter._problem.arguments import as_start
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.constraints import Equality, given_limits, parse_constraints
 from jaxfilter._problem.layout import Layout
-from jaxfilter._problem.program import MOST_ROWS
 from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
 
@@ -77,7 +77,7 @@ def minimize_call(
     for constraint in named.values():
         needs.add(f"{'equality' if isinstance(constraint, Equality) else 'inequality'} constraints")
     able = FilterSQP if needs <= FilterSQP()._handles else FilterInteriorPoint
-    is_large_box = limits and not named and Layout.of(x0).size > MOST_ROWS
+    is_large_box = limits and not named and Layout.of(x0).size > MOST_KKT_ROWS
     options = options.checked(FilterSQP(matrix_free=True) if is_large_box else able())
     options.require(needs, able.__name__)
 

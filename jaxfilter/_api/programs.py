@@ -15,17 +15,13 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, joined
 from jaxfilter._derivatives.implicit import with_derivatives
 from jaxfilter._derivatives.kkt import kkt_conditions
-from jaxfilter._derivatives.stationarity import stationarity_conditions
-from jaxfilter._engine.protocol import Method
+from jaxfilter._linalg.choice import MOST_KKT_ROWS, Size
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
 from jaxfilter._problem.constraints import flat_limits
 from jaxfilter._problem.function import Function
-from jaxfilter._problem.program import MOST_ROWS, Program
+from jaxfilter._problem.program import Program
 from jaxfilter._result import Result
-from jaxfilter._solvers.filter_bfgs.solver import FilterBFGS
-from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
-from jaxfilter._solvers.filter_sqp.solver import FilterSQP
 
 
 class Multipliers(eqx.Module):
@@ -71,9 +67,11 @@ class PosedProgram(Posed):
             objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
         )
         solver = solver._specialised(problem, unknowns, args)
-        return cls(
-            options.watching(solver), _suited_to(solver, problem), start, constraint_structure
-        )
+        forms = [member._algebra for member in solver._members]
+        if any(form is not None and not form.matrix_free for form in forms):
+            _check_size(problem.size)
+        problem = problem.using(constant(problem.size.form_after(forms)))
+        return cls(options.watching(solver), problem, start, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return self.problem.objective(x)
@@ -82,16 +80,10 @@ class PosedProgram(Posed):
         problem, objective = self.problem, self.problem.objective
         assert result.multipliers is not None
 
-        def outputs(problem: Program, x: Array, multipliers: Array) -> PyTree:
-            return x, multipliers, *problem.objective.with_aux(x)
-
+        z = joined([result.x, result.multipliers[problem.unknowns.size :]])
         found = result.x, result.multipliers, result.value, aux_at(objective, result.x)
-        if problem.matrix_free:
-            conditions, z = stationarity_conditions(problem, outputs), result.x
-        else:
-            conditions, z = kkt_conditions(problem, outputs), joined(found[:2])
         x, multipliers, value, aux = with_derivatives(
-            conditions, problem, self.start, z, found, result.success
+            kkt_conditions(problem), problem, self.start, z, found, result.success
         )
         x, fun = problem.unknowns.unflatten(x), objective.layout.unflatten(value)
         return Solution._of(result, x, fun, aux, self._unflatten(multipliers))
@@ -109,20 +101,6 @@ class PosedProgram(Posed):
         )
 
 
-def _suited_to(solver: Method, problem: Program) -> Program:
-    """Say whether the stopping test and the derivatives may form matrices."""
-    members = solver._members
-    newton = [m for m in members if isinstance(m, FilterSQP) and m.matrix_free]
-    dense = sum(isinstance(m, FilterSQP | FilterInteriorPoint) for m in members) > len(newton)
-    if dense:
-        _check_size(problem)
-    limited = [m for m in members if isinstance(m, FilterBFGS) and m.limited_memory]
-    return problem.using(
-        matrix_free=not dense and bool(newton or limited or problem.is_large),
-        preconditioner=constant(newton[0].preconditioner) if newton else None,
-    )
-
-
 def _check_scalar(objective: Function) -> None:
     layout = objective.layout
     value = jax.tree.unflatten(layout.structure, layout.leaves)
@@ -135,14 +113,13 @@ def _check_scalar(objective: Function) -> None:
         raise TypeError("`fn` returns a complex number. Return its real part, or its modulus.")
 
 
-def _check_size(problem: Program) -> None:
-    n, m = problem.unknowns.size, problem.constraint_count
-    if not problem.can_be_dense:
-        gigabytes = 12 * (n + m) ** 2 * problem.limits.lower.dtype.itemsize / 1e9
+def _check_size(size: Size) -> None:
+    if not size.can_be_dense:
         remedy = "Split it into a batch of smaller problems, or use a sparse solver such as IPOPT."
-        if not problem.constraints:
+        if not size.rows:
             remedy = "Use `solver=jf.FilterSQP(matrix_free=True)`, or leave `solver` out."
         raise ValueError(
-            f"The problem has {n} unknowns and {m} constraints, and the limit is {MOST_ROWS} in "
-            f"all: the solver's dense matrices would need about {gigabytes:.1f} GB. {remedy}"
+            f"The problem has {size.unknowns} unknowns and {size.rows} constraints, and the limit "
+            f"is {MOST_KKT_ROWS} in all: the solver's dense matrices would need about "
+            f"{size.dense_bytes / 1e9:.1f} GB. {remedy}"
         )

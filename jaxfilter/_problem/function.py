@@ -1,6 +1,6 @@
 """The user's function, traced once into a map between vectors with all its data explicit."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,8 +11,9 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfilter._jaxprs import can_trace
+from jaxfilter._jaxprs import can_trace, with_constants_as_inputs
 from jaxfilter._problem.layout import Layout
+from jaxfilter._problem.singularities import without_false_nans
 
 # With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
 _ALWAYS_DIFFERENTIATED = 12
@@ -21,11 +22,12 @@ _ALWAYS_DIFFERENTIATED = 12
 class Function(eqx.Module):
     """A traced function of a vector. Its leaves are the `args` and closed-over values it uses.
 
-    Making them leaves is what lets the batch queue and the derivative rule see them.
+    They are leaves so that the batch queue and the derivative rule can see them.
     """
 
     data: list[Array]
     jaxpr: Any = eqx.field(static=True)
+    guarded: Any = eqx.field(static=True)  # the same values, with fewer NaNs in its derivatives
     layout: Layout = eqx.field(static=True)
     aux_structure: Any = eqx.field(static=True)
     forward_in_x: bool = eqx.field(static=True)
@@ -44,11 +46,9 @@ class Function(eqx.Module):
             return layouts[0].flatten(value, x.dtype), aux
 
         traced, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x)
-        _check_collectives(traced)
-        _check_constants(traced)
+        _check_pure(traced)
         data = [jnp.asarray(value) for value in traced.consts]
-        # Traced again with the data as inputs, since a jaxpr may keep its constants alive.
-        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, traced.jaxpr))(data, x)
+        jaxpr = with_constants_as_inputs(traced)
         floats, rest = eqx.partition(data, eqx.is_inexact_array)
 
         def run(x: Array, floats: list[Array]) -> list[Array]:
@@ -56,7 +56,8 @@ class Function(eqx.Module):
 
         in_data = _has_forward_mode(run, x, floats)
         in_x = in_data or _has_forward_mode(lambda x: run(x, floats)[0], x)
-        return cls(data, jaxpr, layouts[0], jax.tree.structure(aux), in_x, in_data)
+        guarded = without_false_nans(jaxpr, [False] * len(data) + [True])
+        return cls(data, jaxpr, guarded, layouts[0], jax.tree.structure(aux), in_x, in_data)
 
     @property
     def size(self) -> int:
@@ -66,7 +67,7 @@ class Function(eqx.Module):
         return self.with_aux(x)[0]
 
     def with_aux(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], PyTree]:
-        value, *aux = map(jnp.asarray, jaxpr_as_fun(self.jaxpr)(*self.data, x))
+        value, *aux = map(jnp.asarray, jaxpr_as_fun(self.guarded)(*self.data, x))
         return value, jax.tree.unflatten(self.aux_structure, aux)
 
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
@@ -90,8 +91,24 @@ class Function(eqx.Module):
         return lax.cond(needed, lambda: self.jacobian(x), lambda: jnp.zeros(shape, x.dtype))
 
 
-def _check_collectives(traced: Any) -> None:
-    """The lanes of a batch are at different steps, and of different jobs, so they cannot talk."""
+def differentiable_in_data(problem: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
+    """A problem and its tangent, with each function guarded for the data that have a tangent."""
+
+    def is_leaf(node: Any) -> bool:
+        return node is None or isinstance(node, Function)
+
+    nodes, structure = jax.tree.flatten(problem, is_leaf)
+    tangents = jax.tree.leaves(tangent, is_leaf)
+    for place, (node, d_node) in enumerate(zip(nodes, tangents, strict=True)):
+        if isinstance(node, Function) and any(varied := [d is not None for d in d_node.data]):
+            guarded = without_false_nans(node.jaxpr, [*varied, True])
+            nodes[place] = dataclasses.replace(node, guarded=guarded)
+            tangents[place] = dataclasses.replace(d_node, guarded=guarded)
+    return jax.tree.unflatten(structure, nodes), jax.tree.unflatten(structure, tangents)
+
+
+def _check_pure(traced: Any) -> None:
+    """Refuse collectives and mutable state: the lanes of a batch are at different steps."""
     named = {effect.name for effect in traced.effects if type(effect).__name__ == "NamedAxisEffect"}
     if mapped := named - set(jax.sharding.get_abstract_mesh().manual_axes):
         raise ValueError(
@@ -99,9 +116,6 @@ def _check_collectives(traced: Any) -> None:
             f"{mapped.pop()!r} of `jax.vmap`, but the solves of a batch are independent. Compute "
             "it outside and pass it through `args`, or solve the lanes as one coupled system."
         )
-
-
-def _check_constants(traced: Any) -> None:
     if any(isinstance(value, jax.Ref) for value in traced.consts):
         raise TypeError(
             "The function closes over a mutable `jax.Ref`, but it must be pure. Read the value "

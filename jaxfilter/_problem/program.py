@@ -5,7 +5,7 @@ multiplier, positive at an upper limit, so that ∇f + Σ y_i ∇row_i = 0 at a 
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, joined, norm, positive_or_one
+from jaxfilter._linalg.choice import Dense, LinearAlgebra, Size
 from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.krylov.hessian import HessianProducts, difference_products, exact_products
@@ -21,11 +22,7 @@ from jaxfilter._linalg.linear_map import Product
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
-from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._result import Result
-
-MOST_ROWS = 5000  # unknowns and constraints together, for a solver that factorises
-_LARGE = 1000  # unknowns, beyond which a factorisation at every step is slow
 
 
 class Point(NamedTuple):
@@ -78,25 +75,36 @@ class Program(eqx.Module):
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
     # How second derivatives are had. A solver sets these for its own steps by `using`.
-    matrix_free: bool = eqx.field(static=True, default=False)
-    preconditioner: Preconditioner | None = None
+    algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     exact_hessian: bool = eqx.field(static=True, default=True)
 
-    def using(self, **choices: Any) -> Self:
-        return dataclasses.replace(self, **choices)
+    def using(self, algebra: LinearAlgebra, exact_hessian: bool = True) -> Self:
+        return dataclasses.replace(self, algebra=algebra, exact_hessian=exact_hessian)
 
     @property
     def constraint_count(self) -> int:
         return sum(constraint.size for constraint in self.constraints)
 
     @property
-    def is_large(self) -> bool:
-        """Whether to do without matrices, if nobody has said."""
-        return not self.constraints and self.unknowns.size > _LARGE
+    def matrix_free(self) -> bool:
+        return self.algebra.matrix_free
 
     @property
-    def can_be_dense(self) -> bool:
-        return self.unknowns.size + self.constraint_count <= MOST_ROWS
+    def size(self) -> Size:
+        itemsize = self.limits.lower.dtype.itemsize
+        return Size(self.unknowns.size, self.constraint_count, itemsize, is_program=True)
+
+    @property
+    def values_layout(self) -> Layout:
+        """Of the vectors that a preconditioner takes."""
+        return self.unknowns
+
+    def require_products(self, x: Float[Array, " n"]) -> None:
+        if self.constraints:
+            raise ValueError(
+                "FilterSQP needs matrices to handle constraints. Leave out `matrix_free` and "
+                "`preconditioner`."
+            )
 
     @property
     def bounds(self) -> Box:
@@ -174,7 +182,8 @@ class Program(eqx.Module):
                 return exact_products(gradient, self.off_bounds(x), self.has_forward_mode)
             return difference_products(gradient, x)
 
-        precondition = None if self.preconditioner is None else self.preconditioner.at(x, x).apply
+        given = self.algebra.preconditioner
+        precondition = None if given is None else given.at(x, x).apply
         return HessianProducts(operator, self.exact_hessian, precondition)
 
     def hessian_for_test(

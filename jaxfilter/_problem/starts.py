@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfilter._checks import check_count
+from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.arguments import Unknowns
+from jaxfilter._problem.array_likes import as_array
 from jaxfilter._problem.bounds import Box, as_bounds, parse_bounds
 from jaxfilter._problem.layout import as_float_arrays
 
@@ -36,11 +38,8 @@ def sample_starts(bounds: Any, count: Any, key: PRNGKeyArray | None) -> PyTree:
     like = _point_like(bounds)
     limits = parse_bounds(bounds, like)
     assert limits is not None
-    for limit in jax.tree.leaves(limits):
-        if not isinstance(limit, jax.core.Tracer) and not np.isfinite(limit).all():
-            raise ValueError(
-                "Starts cannot be drawn from infinite `bounds`. Pass `starts` instead."
-            )
+    if not all(is_traced(limit) or np.isfinite(limit).all() for limit in jax.tree.leaves(limits)):
+        raise ValueError("Starts cannot be drawn from infinite `bounds`. Pass `starts` instead.")
 
     unknowns = Unknowns.of(like)
     lower, upper = Box.of(limits, unknowns)
@@ -55,6 +54,7 @@ def _point_like(bounds: Any) -> PyTree:
     """The structure, shapes and dtypes of the unknowns, as the two sides imply them together."""
 
     def as_arrays(side: PyTree) -> PyTree:
+        side = jax.tree.map(lambda leaf: as_array(leaf, "bounds"), side)
         side = jax.tree.map(lambda v: 0 if v is None else v, side, is_leaf=lambda v: v is None)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, side, is_leaf=_is_row)
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxfilter._checks import check_count, check_real
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe
+from jaxfilter._linalg.choice import Dense
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.description import describe
@@ -47,6 +48,10 @@ class FilterInteriorPoint(Solver):
     def __check_init__(self) -> None:
         check_real("initial_barrier", self.initial_barrier)
         check_count("filter_size", self.filter_size, 1)
+
+    @property
+    def _algebra(self) -> Dense:
+        return Dense()
 
     @property
     def _handles(self) -> set[str]:

@@ -10,9 +10,6 @@ correction, a restoration phase and restarts. docs/filter-sqp.md lists the depar
 reasons.
 """
 
-import dataclasses
-from typing import Self
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -20,14 +17,10 @@ from jaxtyping import Array, Float
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_flag, check_real
-from jaxfilter._engine.chain import Chain
-from jaxfilter._engine.protocol import Method
 from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._globalization.displacement import MOST_RESTARTS, displacement_step
 from jaxfilter._globalization.nonmonotone import Memory
 from jaxfilter._globalization.restoration import Restoration
-from jaxfilter._problem.arguments import Unknowns
-from jaxfilter._problem.preconditioner import Preconditioner
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_sqp.acceptance import assess, corner
@@ -36,7 +29,7 @@ from jaxfilter._solvers.filter_sqp.description import describe
 from jaxfilter._solvers.filter_sqp.restoration import with_restoration
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, SQP, START, Outcome, State
 from jaxfilter._solvers.filter_sqp.steihaug_step import MatrixFreeModel
-from jaxfilter._solvers.matrix_free.choice import TwoFormSolver
+from jaxfilter._solvers.with_algebra import SolverWithAlgebra
 from jaxfilter._termination.minimum import MinimumMonitor, is_rounding
 
 _SHRINK = 0.35  # in Step 5, between the paper's γ0 = 0.1 and γ1 = 0.5
@@ -48,7 +41,7 @@ _NEGLIGIBLE_STEP = 4  # a step within this many eps of each |x| is at the level 
 _NEGLIGIBLE_STEP_REJECTIONS = 10  # such a step counts as this many rejections
 
 
-class FilterSQP(TwoFormSolver):
+class FilterSQP(SolverWithAlgebra):
     """Trust-region SQP for equality constraints, judged by a nonmonotone filter.
 
     Jin (2013). The constraints may be redundant or outnumber the unknowns. With none, this is a
@@ -80,37 +73,8 @@ class FilterSQP(TwoFormSolver):
     @property
     def _handles(self) -> set[str]:
         # Differences of the gradient would step outside the bounds.
-        bounds = {"bounds"} if self._requires_matrix_free and self.exact_hessian else set()
+        bounds = {"bounds"} if self._algebra.matrix_free and self.exact_hessian else set()
         return {"minimize", "equality constraints"} | bounds
-
-    @property
-    def _requires_matrix_free(self) -> bool:
-        return bool(self.matrix_free) or self.preconditioner is not None
-
-    def _without_matrix(self, preconditioner: Preconditioner | None) -> Self:  # type: ignore[override]
-        solver = dataclasses.replace(self, matrix_free=True)
-        if preconditioner is None:
-            return solver
-        return eqx.tree_at(lambda solver: solver.preconditioner, solver, preconditioner)
-
-    def _specialised(  # type: ignore[override]
-        self, problem: Program, unknowns: Unknowns, args: tuple
-    ) -> Method:
-        if not self._requires_matrix_free:
-            if self.matrix_free is not None or not problem.is_large:
-                return self
-            solver = self._without_matrix(None)
-            return Chain(solver, self) if problem.can_be_dense else solver
-        if problem.constraints:
-            raise ValueError(
-                "FilterSQP needs matrices to handle constraints. Leave out `matrix_free` and "
-                "`preconditioner`."
-            )
-        if self.preconditioner is None:
-            return self._without_matrix(None)
-        return self._without_matrix(
-            Preconditioner.trace(self.preconditioner, unknowns, unknowns.layout, args)
-        )
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         model, step = (MatrixFreeModel if self.matrix_free else DenseModel).before_start(
@@ -137,11 +101,7 @@ class FilterSQP(TwoFormSolver):
 
     def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
         """Test one trial point (Steps 3 to 6), and prepare the next (Steps 1 and 2)."""
-        problem = problem.using(
-            matrix_free=bool(self.matrix_free),
-            preconditioner=self.preconditioner,
-            exact_hessian=self.exact_hessian,
-        )
+        problem = problem.using(self._algebra, self.exact_hessian)
         before = state
         restoring, first = state.phase == RESTORE, state.result.stats.fn_evals == 0
         restoration_begins = restoring & (state.restoration.trials == 0)
