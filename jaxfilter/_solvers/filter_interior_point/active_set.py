@@ -52,7 +52,6 @@ class ActiveSet(NamedTuple):
     def newton_system(
         self,
         barrier: Barrier,
-        limits: Box,
         point: Point,
         multipliers: Array,
         hessian: Hessian,
@@ -62,7 +61,7 @@ class ActiveSet(NamedTuple):
 
         The barrier's δ keeps dλ small where the held rows are dependent, as in stabilised SQP.
         """
-        n = point.x.size
+        n, limits = point.x.size, barrier.limits
         distance, held = self.on_limits(limits, point.rows) - point.rows, self.held[n:]
         curvature = weight * hessian.operator()(distance[:n])
         top = -(point.gradient + jnp.where(held, multipliers, 0) @ point.jacobian + curvature)

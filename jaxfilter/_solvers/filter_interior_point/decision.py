@@ -29,9 +29,8 @@ _MU_FACTOR = 0.2  # κμ of (7)
 _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 8
-_SHORT_STEP, _MOST_SHORT_STEPS = 0.02, 8  # so many infeasible steps this short start a restoration
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
-_LARGE_MULTIPLIER = 1e3  # beyond this, a restoration must show that there is a feasible point
+_LARGE_MULTIPLIER = 1e3  # in units of ν
 _MOST_RETRIES = 5
 _START_BACKTRACK = 8  # a new start that is not finite is tried again this many times nearer
 _RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start
@@ -64,21 +63,18 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     starts_finish = stepped & is_near & ~state.monitor.unbounded
     finish, to_finish = _plan_finish(problem, state, outcome, assessment, starts_finish)
 
-    # The search fails below α_min, by short steps, or if the least μ is not enough.
-    is_short = (state.length < _SHORT_STEP) & ~feasible
-    keeps_count = searching & (~stepped | is_short)
-    short_steps = jnp.where(keeps_count, state.short_steps + jnp.int32(stepped), 0)
+    # The search fails below α_min, or if the least μ is not enough.
     is_done = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
     no_step = outcome.verdict.exhausted | (is_done & ~decreases_mu)
-    # The regularised problem always has a solution, so infeasibility shows only as a growing λ.
-    is_large = (
-        jnp.abs(state.iterate.multipliers) > _LARGE_MULTIPLIER * state.multiplier_scale
-    ).any()
-    is_late = state.mu < _MU_FACTOR * _FINISH_MU
-    seems_infeasible = is_large & is_late & ~feasible & ~monitor.ever_feasible
-    search_failed = no_step | (short_steps >= _MOST_SHORT_STEPS) | seems_infeasible
-    search_failed &= searching & ~to_finish
-    target = jnp.where(seems_infeasible, 0, _RESTORED * violation)
+
+    # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
+    # and a restoration that must reach feasibility tells them apart.
+    multipliers = jnp.abs(state.iterate.multipliers)
+    is_large = multipliers > _LARGE_MULTIPLIER * state.multiplier_scale
+    has_outgrown = stepped & ~feasible & ~to_finish & is_large.any()
+    search_failed = (no_step & searching & ~to_finish) | has_outgrown
+    target = jnp.where(has_outgrown, 0, _RESTORED * violation)
+    multiplier_scale = jnp.maximum(state.multiplier_scale, jnp.where(has_outgrown, multipliers, 0))
 
     # restoration follows a failed search, and a restart follows a failed restoration.
     # At a feasible point there is nothing to restore, so the method is initialised again there.
@@ -131,8 +127,8 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         phase=phase,
         next_x=barrier.with_mu(mu).pushed_inside(point.x + displacement),
         mu=mu,
+        multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
         search=state.search.reset(is_new_barrier),
-        short_steps=short_steps,
         earlier_sigma=jnp.where(is_new_barrier, state.iterate.sigma, state.earlier_sigma),
         finish=finish,
         restored_violation=jnp.where(restoring, state.restored_violation, target),

@@ -20,7 +20,6 @@ from jaxfilter._solvers.filter_interior_point.state import (
     State,
 )
 
-_A, _B = 1.0, 1.0
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
 
 
@@ -33,11 +32,8 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
 
     # A-5.5 and A-5.9: a second-order correction replaces c − s by c_soc of (27).
     corrected = state.length * state.residual + outcome.residual
-    column_sizes = jnp.abs(point.jacobian).max(0, initial=0)
-    earlier_sizes = jnp.where(outcome.phase == RESTORE, state.column_sizes, 0)
     state = state._replace(
-        residual=jnp.where(correcting, corrected, barrier.residual(point, iterate)),
-        column_sizes=jnp.maximum(column_sizes, earlier_sizes),
+        residual=jnp.where(correcting, corrected, barrier.residual(point, iterate))
     )
 
     # A-4 and A-5.6: solve for the direction. Backtracking keeps it, unless a failed correction has
@@ -80,25 +76,18 @@ def _direction(
     problem: Program, state: State, rejected: Bool[Array, ""]
 ) -> tuple[Float[Array, ""], Direction]:
     """δw, and the solution of the next phase's linear system."""
-    point, barrier, limits = state.scaled_point, state.barrier(problem), state.limits(problem)
+    point, barrier = state.scaled_point, state.barrier(problem)
     hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
     # Unequal weights break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
-    damping = (
-        state.restoration.damping
-        * jnp.maximum(
-            _A * state.column_sizes, _B * state.violation(problem, state.point) / state.x_scale
-        )
-        * unequal
-    )
+    # Damping in proportion to the violation keeps each unknown's step within a multiple of its size.
+    damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
 
     terms = barrier.newton_system(point, state.iterate, state.residual, weight)
     others = {
         RESUME: barrier.multiplier_estimate_system(point, state.iterate),
-        FINISH: finish.active.newton_system(
-            barrier, limits, point, finish.multipliers, hessian, weight
-        ),
-        RESTORE: restoration_system(limits, point, damping),
+        FINISH: finish.active.newton_system(barrier, point, finish.multipliers, hessian, weight),
+        RESTORE: restoration_system(barrier.limits, point, damping * unequal),
     }
     for phase, other in others.items():
         terms = select(state.phase == phase, other, terms)

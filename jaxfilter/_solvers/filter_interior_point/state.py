@@ -24,10 +24,6 @@ SEARCH = 2  # a point of the line search, or a second-order correction (A-5)
 FINISH = 3  # a Newton step on the estimated active set, which the paper does not have
 RESTORE = 4  # a step of feasibility restoration (A-9)
 
-# Inequalities are relaxed by this fraction of `tol`, so that their solution still meets `tol`.
-# Equation (35) relaxes the bounds too.
-_RELAXATION = 0.1
-
 
 class Warm(NamedTuple):
     """What a solve can take over from that of a similar problem."""
@@ -72,7 +68,7 @@ class State(NamedTuple):
     # The barrier method, in scaled units.
     scaling: Scaling
     mu: Float[Array, ""]  # the barrier parameter
-    multiplier_scale: Float[Array, " m"]  # ν, the size that the start suggests for λ
+    multiplier_scale: Float[Array, " m"]  # ν, the size that λ is expected to have
     iterate: Iterate
     direction: Direction
     length: Float[Array, ""]  # α, or α_soc for a second-order correction
@@ -80,14 +76,12 @@ class State(NamedTuple):
     shift: Float[Array, ""]  # δw, the inertia correction of this direction
     last_shift: Float[Array, ""]  # δw_last, the latest that was not zero
     search: BarrierSearch
-    short_steps: Int[Array, ""]  # short, infeasible steps in a row
 
     # The finish, restoration and restarts.
     earlier_sigma: Float[Array, "2 n+m"]  # Σ when μ last fell
     finish: Finish
     restoration: Restoration
     restored_violation: Float[Array, ""]  # the violation that ends the restoration
-    column_sizes: Float[Array, " n"]  # the largest of J during it, which scale its damping
     restarts: Int[Array, ""]  # from a displaced point, after a failed restoration
     retries: Int[Array, ""]  # after a failed search or start, or a return to a saddle point
     saddle_objective: Float[Array, ""]  # the objective at the last saddle point
@@ -115,12 +109,10 @@ class State(NamedTuple):
             shift=zero,
             last_shift=zero,
             search=BarrierSearch.empty(filter_size, x0.dtype),
-            short_steps=none,
             earlier_sigma=ones,
             finish=Finish(ActiveSet(rows > 0, rows > 0), point.values, zero, none),
             restoration=Restoration.start(x0),
             restored_violation=zero,
-            column_sizes=point.gradient,
             restarts=none,
             retries=none,
             saddle_objective=zero + jnp.inf,
@@ -143,16 +135,9 @@ class State(NamedTuple):
         """The length against which a move of each unknown is large or small."""
         return jnp.maximum(jnp.abs(self.point.x), 1)
 
-    def limits(self, problem: Program) -> Box:
-        return Box(*(side * self.scaling.rows for side in problem.limits))
-
     def barrier(self, problem: Program) -> Barrier:
-        """The barrier problem. Inequalities are relaxed, so that they always have an interior."""
-        lower, upper = self.limits(problem)
-        is_inequality = (jnp.arange(lower.size) >= self.next_x.size) & (lower < upper)
-        room = _RELAXATION * problem.tolerance * jnp.minimum(self.scaling.rows, 1)
-        room = jnp.where(is_inequality, room, 0)
-        return Barrier(Box(lower - room, upper + room), self.mu, self.multiplier_scale)
+        limits = Box(*(side * self.scaling.rows for side in problem.limits))
+        return Barrier(limits, self.mu, self.multiplier_scale)
 
     def violation(self, problem: Program, point: Point) -> Float[Array, ""]:
         """The scaled 2-norm that restoration reduces. Unlike θ, it ignores the slacks."""

@@ -121,9 +121,11 @@ def _initialise(problem: Program, state: State) -> State:
     suitable = Scaling.at(problem, state.point, state.hessian)
     # A later start may only make the scaling milder.
     scaling = select(state.is_first, suitable, state.scaling.relaxed(suitable, 1)[0])
+    # A multiplier that balances the gradient is about the ratio of the two functions' variations.
     point, x_scale = scaling.of(state.point), state.x_scale
     ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(jnp.abs(point.jacobian) @ x_scale)
-    state = state._replace(scaling=scaling, multiplier_scale=jnp.maximum(ratios, 1))
+    multiplier_scale = jnp.maximum(ratios, state.multiplier_scale)
+    state = state._replace(scaling=scaling, multiplier_scale=multiplier_scale)
     barrier = state.barrier(problem)
     iterate = barrier.start(point, central=~state.is_first)
     if state.warm is not None:
