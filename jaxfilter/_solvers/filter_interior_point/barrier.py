@@ -29,7 +29,7 @@ _LINEAR_DAMPING = 1e-5  # κd of Section 3.7, at IPOPT's default
 _LARGE_DUALS = 100  # s_max, in the scaling of E_μ
 
 # Heuristics of ours.
-_REGULARISATION = 1e-2  # δ ν² / μ; from 1e-3 to 1, the benchmarks solve the same problems
+_REGULARISATION = 1e-2  # δ ν² / μ; a larger one lets concave objectives run away more often
 _MU_PER_PUSH = 10  # the push off a limit is at most μ over this, so a small μ keeps a good start
 _LEAST_MARGIN = 16  # in units of eps, so that the push and 1 − τ survive rounding
 _GAP_ROUNDING = 4  # a gap below this many eps of its variable cannot be measured

@@ -30,7 +30,7 @@ _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 8
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
-_LARGE_MULTIPLIER = 1e3  # in units of ν
+_LARGE_MULTIPLIER = 1e3  # in units of ν; the penalty alone holds λ near 10ν
 _MOST_RETRIES = 5
 _START_BACKTRACK = 8  # a new start that is not finite is tried again this many times nearer
 _RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start
@@ -76,13 +76,12 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     target = jnp.where(has_outgrown, 0, _RESTORED * violation)
     multiplier_scale = jnp.maximum(state.multiplier_scale, jnp.where(has_outgrown, multipliers, 0))
 
-    # restoration follows a failed search, and a restart follows a failed restoration.
+    # restoration follows a failed search, and a restart a failed restoration or a cusp.
     # At a feasible point there is nothing to restore, so the method is initialised again there.
     restored = restoring & ((violation <= state.restored_violation) | feasible)
     restoration_failed = restoring & ~restored & state.restoration.has_failed
-    restart = (restoration_failed | (search_failed & state.monitor.unbounded)) & (
-        state.restarts < MOST_RESTARTS
-    )
+    at_cusp = search_failed & state.monitor.unbounded
+    restart = (restoration_failed | at_cusp) & (state.restarts < MOST_RESTARTS)
     bad_start = initialising & ~outcome.moved
     retry = (search_failed & feasible) | bad_start
 

@@ -80,7 +80,7 @@ def _direction(
     hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
     # Unequal weights break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
-    # Damping in proportion to the violation keeps each unknown's step within a multiple of its size.
+    # Damping in proportion to the violation limits each unknown's step to a multiple of its size.
     damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
 
     terms = barrier.newton_system(point, state.iterate, state.residual, weight)

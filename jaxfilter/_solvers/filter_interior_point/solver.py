@@ -6,8 +6,9 @@ Steps such as A-5.2, equations and sections in this folder are those of the pape
 
 The nested loops of Algorithm A are flattened into one, so that a batch can run it. Each pass
 evaluates one point, and the state's phase says what kind of point that is. The main departures are
-a finish by Newton steps on the active set, a Levenberg-Marquardt restoration phase, and restarts
-from saddle points and failed restorations. docs/filter-interior-point.md lists the departures.
+a quadratic penalty in place of relaxed bounds (barrier.py), a finish by Newton steps on the active
+set, a Levenberg-Marquardt restoration phase, and restarts from saddle points, cusps and failed
+restorations. docs/filter-interior-point.md lists the departures.
 """
 
 import equinox as eqx

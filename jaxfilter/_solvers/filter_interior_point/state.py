@@ -82,7 +82,7 @@ class State(NamedTuple):
     finish: Finish
     restoration: Restoration
     restored_violation: Float[Array, ""]  # the violation that ends the restoration
-    restarts: Int[Array, ""]  # from a displaced point, after a failed restoration
+    restarts: Int[Array, ""]  # from a displaced point, after a failed restoration or at a cusp
     retries: Int[Array, ""]  # after a failed search or start, or a return to a saddle point
     saddle_objective: Float[Array, ""]  # the objective at the last saddle point
     warm: Warm | None = None
