@@ -27,6 +27,11 @@ class Method(eqx.Module):
     _default_max_steps: ClassVar[int] = 200
 
     @property
+    def _name(self) -> str:
+        """What a history calls it."""
+        return type(self).__name__
+
+    @property
     def _algebra(self) -> LinearAlgebra | None:
         """The form of linear algebra that its steps use, if they need one."""
         return None

@@ -40,7 +40,7 @@ class Region(NamedTuple):
     @classmethod
     def around(cls, point: Point, sizes: Float[Array, " n"]) -> Self:
         """A new region. An unknown that is nearly zero takes its size from its column of J."""
-        natural = point.norm / point.columns
+        natural = point.norm / point.jacobian.column_norms()
         negligible = sizes <= epsilon(sizes) ** 0.5 * natural
         guess = jnp.where(jnp.isfinite(natural), jnp.maximum(sizes, jnp.minimum(natural, 1)), sizes)
         sizes = positive_or_one(jnp.where(negligible, guess, sizes))
@@ -49,10 +49,8 @@ class Region(NamedTuple):
     def length(self, step: Float[Array, " n"]) -> Float[Array, ""]:
         return norm(step / self.sizes)
 
-    def rescaled(self, point: Point, accepted: ArrayLike) -> Self:
-        sizes = point.jacobian.region_scales(
-            jnp.maximum(_SIZE_DECAY * self.sizes, jnp.abs(point.x))
-        )
+    def rescaled(self, point: Point, sizes: Float[Array, " n"], accepted: ArrayLike) -> Self:
+        sizes = point.jacobian.region_scales(jnp.maximum(_SIZE_DECAY * self.sizes, sizes))
         return self._replace(sizes=jnp.where(accepted, sizes, self.sizes))
 
     def resized(self, length: Array, ratio: Array, underdamped: Array) -> Self:

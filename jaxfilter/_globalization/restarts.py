@@ -12,6 +12,7 @@ from jaxfilter._problem.equations import Point
 _PROGRESS_FACTOR = 0.9  # a descent makes progress when ‖F‖ falls by this factor
 _MOST_STAGNANT = 15  # trials without progress, after which it is slow
 _NEAR, _FAR = 2, 8  # the largest offsets of a restart, in multiples of |x|
+_SMALL = 1 / 32  # the same multiples are of this fraction of |x₀| for a restart around zero
 
 
 class Descent(NamedTuple):
@@ -37,13 +38,19 @@ class Descent(NamedTuple):
             stagnant=jnp.where(progressed, 0, self.stagnant + 1),
         )
 
-    def offset(self, best: Float[Array, " n"]) -> Float[Array, " n"]:
-        """From the best point to this descent's start: to either side in turn, near and far."""
+    def offset(self, best: Float[Array, " n"], origin: Float[Array, " n"]) -> Float[Array, " n"]:
+        """From the best point to this descent's start: to either side in turn, near and far.
+
+        Four descents start around the best point, and the next four around zero, since the best
+        point may lead only to infinity. `origin` has the sizes of the solve's own start.
+        """
         sign = jnp.where(self.number & 1 == 1, -1, 1)
         distance = sign * jnp.where((self.number - 1) & 2 == 0, _NEAR, _FAR)
         turns = 2 * irregular(best) * self.number.astype(best.dtype)
         weights = (1 + turns - jnp.floor(turns)) / 2  # in (½, 1), and new for each descent
-        return distance.astype(best.dtype) * weights * positive_or_one(jnp.abs(best))
+        factors = distance.astype(best.dtype) * weights
+        around_best = factors * positive_or_one(jnp.abs(best))
+        return jnp.where((self.number - 1) & 4 == 0, around_best, factors * _SMALL * origin - best)
 
 
 def equilibration(point: Point) -> Float[Array, " m"]:

@@ -48,6 +48,8 @@ class Newton(SolverWithAlgebra):
 
     patience: int = eqx.field(default=50, static=True, kw_only=True)
 
+    _matrix_free_name = "MatrixFreeNewton"
+
     def __check_init__(self) -> None:
         check_count("patience", self.patience, 1)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -21,6 +21,8 @@ class SolverWithAlgebra(Solver):
     matrix_free: bool | None = eqx.field(default=None, static=True, kw_only=True)
     preconditioner: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
 
+    _matrix_free_name: ClassVar[str]
+
     def __check_init__(self) -> None:
         if self.matrix_free is not None:
             check_flag("matrix_free", self.matrix_free)
@@ -34,6 +36,10 @@ class SolverWithAlgebra(Solver):
             )
         if self.matrix_free is not None and not self.matrix_free:
             raise ValueError("`matrix_free=False` has no use for a `preconditioner`. Drop one.")
+
+    @property
+    def _name(self) -> str:
+        return self._matrix_free_name if self._algebra.matrix_free else super()._name
 
     @property
     def _algebra(self) -> LinearAlgebra:

@@ -32,6 +32,10 @@ class FitMonitor(NamedTuple):
     def result(self) -> Result:
         return self.root.result
 
+    @property
+    def origin(self) -> Float[Array, " n"]:
+        return self.root.origin
+
     @staticmethod
     def may_pass(problem: Equations, point: Point) -> Bool[Array, ""]:
         is_flat = _cosines(problem, point) <= default_tolerance(point.x)

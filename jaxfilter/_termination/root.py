@@ -130,7 +130,9 @@ class RootMonitor(NamedTuple):
 
         is_stagnant = (found.norm >= best.violation) & (uncertainty <= MOST_UNCERTAINTY)
         is_due = is_accurate | (at_floor & (uncertainty <= tol**0.5))
-        is_due |= (is_stagnant & is_negligible) | (ending & (is_negligible | is_near_floor(found)))
+        is_due |= (is_stagnant & is_negligible) | (
+            ending & (is_negligible | (uncertainty <= tol**0.5))
+        )
         is_noise = lax.cond(is_due & ~passes, within_noise, lambda: jnp.array(False))
         passes |= is_noise & (uncertainty <= MOST_UNCERTAINTY)
 
@@ -184,7 +186,7 @@ def backward_error(point: Point) -> Float[Array, ""]:
 
 def is_near_floor(point: Point) -> Bool[Array, ""]:
     """Whether noise, and not a local minimum, may be what holds the residual above zero."""
-    return backward_error(point) <= default_tolerance(point.x) ** 0.5
+    return backward_error(point) <= epsilon(point.x) ** 0.5
 
 
 def _largest_ratio(sizes: Float[Array, " m"], scales: Float[Array, " m"]) -> Float[Array, ""]:

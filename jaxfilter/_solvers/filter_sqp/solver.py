@@ -63,6 +63,7 @@ class FilterSQP(SolverWithAlgebra):
     memory: int = eqx.field(default=3, static=True, kw_only=True)
 
     _default_max_steps = 500
+    _matrix_free_name = "NewtonCG"
     _measure_names = ("‖c‖, scaled", "f, scaled")
 
     def __check_init__(self) -> None:

@@ -68,7 +68,8 @@ def next_direction(
             (state.rejections == 1) & (to_zero != 0).any(), to_zero, perturbation
         )
     step = jnp.where(_is_perturbing(state), perturbation, step)
-    offset = jnp.where(state.descent.number > restarts, 0, state.descent.offset(state.result.x))
+    offset = state.descent.offset(state.result.x, state.monitor.origin)
+    offset = jnp.where(state.descent.number > restarts, 0, offset)
     return jnp.where(state.phase == START, offset, step)
 
 

@@ -56,6 +56,7 @@ class TrustRegionFilter(SolverWithAlgebra):
     use_filter: bool = eqx.field(default=True, static=True, kw_only=True)
     restarts: int = eqx.field(default=0, static=True, kw_only=True)
 
+    _matrix_free_name = "MatrixFreeTrustRegion"
     _measure_names = ("|F₁|", "|F₂|")
 
     def __check_init__(self) -> None:

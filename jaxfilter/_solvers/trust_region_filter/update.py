@@ -1,9 +1,10 @@
 """The second part of a step: update the region and the filter, and choose the next phase."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxfilter._arrays import epsilon, positive_or_one, select
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
 from jaxfilter._globalization.perturbations import PERTURBATIONS
 from jaxfilter._globalization.region import Region
 from jaxfilter._globalization.residual_filter import LEAST_RATIO, corner, empty_filter
@@ -73,10 +74,16 @@ def _next_region(problem: Equations, state: State, trial: Trial, verdict: Verdic
     new = old.resized(trial.length, verdict.ratio, trial.is_underdamped)
     new = new.with_next_damping(state.damping, trial.length / trial.fraction, curvature, model.unit)
     new = select(verdict.radius_was_too_small, old.widened(), new)
-    new = select(perturbing | verdict.met_bound, old, new.rescaled(point, accepted))
+    sizes = jnp.abs(point.x)
+    if state.weights is not None:
+        # An unknown that passes close to zero must keep room for the step that it needs alone.
+        alone = (point.norm / point.columns) * (jnp.abs(point.downhill) / point.columns)
+        sizes = jnp.maximum(sizes, jnp.minimum(finite_or_zero(alone), state.monitor.origin))
+    new = select(perturbing | verdict.met_bound, old, new.rescaled(point, sizes, accepted))
 
-    sizes = jnp.maximum(jnp.abs(point.x), jnp.abs(state.result.x))
-    return select(starting | (perturbing & accepted), Region.around(point, sizes), new)
+    sizes = jnp.maximum(sizes, jnp.abs(state.result.x))
+    is_new = starting | (perturbing & accepted)
+    return lax.cond(is_new, lambda: Region.around(point, sizes), lambda: new)
 
 
 def choose_phase(
