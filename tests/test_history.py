@@ -40,7 +40,8 @@ def check_rows(sol, violation):
     assert filled(history, "step")[-1] == sol.stats.steps
     assert_allclose(filled(history, "violation"), [violation(point) for point in x], atol=1e-13)
     assert_array_equal(accepted, np.isin(reason, [Reason.UNTESTED, Reason.DECREASE, Reason.FILTER]))
-    assert (x[accepted] == np.asarray(sol.x)).all(1).any()
+    # The stopping test may have set to zero the unknowns that tend there.
+    assert (np.where(sol.x == 0, 0, x[accepted]) == np.asarray(sol.x)).all(1).any()
     for row in np.flatnonzero(filled(history, "kind") != Kind.START):
         origin = x[np.flatnonzero(accepted[:row])[-1]]
         assert_allclose(history.distance[row], np.linalg.norm(x[row] - origin), atol=1e-13)

@@ -83,7 +83,13 @@ class PosedProgram(Posed):
         z = joined([result.x, result.multipliers[problem.unknowns.size :]])
         found = result.x, result.multipliers, result.value, aux_at(objective, result.x)
         x, multipliers, value, aux = with_derivatives(
-            kkt_conditions(problem), problem, self.start, z, found, result.success
+            kkt_conditions(problem),
+            problem,
+            self.start,
+            z,
+            found,
+            result.success,
+            result.multipliers,
         )
         x, fun = problem.unknowns.unflatten(x), objective.layout.unflatten(value)
         return Solution._of(result, x, fun, aux, self._unflatten(multipliers))

@@ -24,8 +24,8 @@ from jaxfilter._problem.function import differentiable_in_data
 class Conditions(NamedTuple):
     """The equations that define a solution z, as functions of a problem's arrays."""
 
-    frame: Callable[[Any, Array], tuple[PyTree, ArrayLike]]
-    """(problem, z) -> what is held constant, such as the active set, and whether it is sound."""
+    frame: Callable[..., tuple[PyTree, ArrayLike]]
+    """(problem, z, *extras) -> what is held constant, and whether that is sound."""
     system: Callable[[Any, Array, PyTree], ImplicitSystem]
     """(problem, z, frame) -> G."""
     outputs: Callable[[Any, Array, PyTree], PyTree]
@@ -35,30 +35,38 @@ class Conditions(NamedTuple):
 
 
 def with_derivatives(
-    conditions: Conditions, problem: Any, x0: Array, z: Array, outputs: PyTree, success: Array
+    conditions: Conditions,
+    problem: Any,
+    x0: Array,
+    z: Array,
+    outputs: PyTree,
+    success: Array,
+    *extras: Array,
 ) -> PyTree:
     """`outputs`, which the solver computed as constants, as a function of `problem` and `x0`."""
+    verdict = success, extras
 
     @eqx.filter_custom_jvp
-    def forward(inputs: PyTree, answer: PyTree, success: Array) -> PyTree:
+    def forward(inputs: PyTree, answer: PyTree, verdict: tuple) -> PyTree:
         return answer
 
     @forward.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-        (problem, _), _, success = primals
+        (problem, _), _, verdict = primals
         z, outputs = solution(*primals)
         with full_precision():
-            return (z, outputs), _tangents(conditions, problem, z, success, *tangents[0])
+            return (z, outputs), _tangents(conditions, problem, z, verdict, *tangents[0])
 
     solution = forward if conditions.has_forward_mode else _reverse_only(forward)
-    return solution((problem, x0), (z, outputs), success)[1]
+    return solution((problem, x0), (z, outputs), verdict)[1]
 
 
 def _tangents(
-    conditions: Conditions, problem: Any, z: Array, success: Array, d_problem: Any, d_x0: Any
+    conditions: Conditions, problem: Any, z: Array, verdict: tuple, d_problem: Any, d_x0: Any
 ) -> PyTree:
     """The tangents of z and the outputs. `d_problem` has `None` for what is not perturbed."""
     problem, d_problem = differentiable_in_data(problem, d_problem)
+    success, extras = verdict
     moving = jax.tree.map(lambda d: d is not None, d_problem, is_leaf=lambda d: d is None)
     seeds = jax.tree.leaves((d_problem, d_x0))
     data = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
@@ -73,8 +81,8 @@ def _tangents(
         primals, tangents = zip((varied, d_problem), *pairs, strict=True)
         return jax.jvp(of_varied, primals, tangents)[1]
 
-    def linearise(problem: Any, z: Array) -> tuple[PyTree, Bool[Array, ""]]:
-        frame, is_sound = conditions.frame(problem, z)
+    def linearise(problem: Any, z: Array, extras: tuple) -> tuple[PyTree, Bool[Array, ""]]:
+        frame, is_sound = conditions.frame(problem, z, *extras)
         system = conditions.system(problem, z, frame)
         solver, is_regular = conditions.algebra.linear_solver.of(system, z)
         return (frame, solver), is_regular & is_sound
@@ -93,7 +101,7 @@ def _tangents(
     # Without a matrix, one job's vectors already fill the cache.
     mapped = safely_mapped if conditions.algebra.matrix_free else in_blocks
     here, z_here = constant((problem, z))
-    constants, regular = mapped(linearise, here, z_here)
+    constants, regular = mapped(linearise, here, z_here, constant(extras))
     ok = success & regular
     if conditions.has_forward_mode:  # an infinite slope in the data leaves no derivative either
         ones = jax.tree.map(jnp.ones_like, d_problem)
@@ -116,7 +124,7 @@ def _reverse_only(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Transpose the rule at once: JAX cannot batch the tangents of a user's `custom_vjp`."""
 
     @eqx.filter_custom_vjp
-    def wrapped(inputs: PyTree, answer: PyTree, success: Array) -> PyTree:
+    def wrapped(inputs: PyTree, answer: PyTree, verdict: tuple) -> PyTree:
         return answer
 
     @wrapped.def_fwd

@@ -21,12 +21,12 @@ class _ActiveSet(NamedTuple):
 
 
 def kkt_conditions(problem: Program) -> Conditions:
-    """z is (x, λ). The outputs are x, the multipliers of all the rows, f and the aux."""
+    """z is (x, λ). The frame also takes the multipliers of all the rows, which are an output."""
     forward = all(function.forward_in_data for function in problem.functions)
     return Conditions(_active_set, _system, _outputs, problem.algebra, forward)
 
 
-def _active_set(problem: Program, z: Array) -> tuple[_ActiveSet, ArrayLike]:
+def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_ActiveSet, ArrayLike]:
     """Hold the equalities, then the rows that press hardest, leaving out any that are redundant.
 
     A limit with a zero multiplier is let go: at a kink, that gives the derivative of one side.
@@ -34,9 +34,6 @@ def _active_set(problem: Program, z: Array) -> tuple[_ActiveSet, ArrayLike]:
     n = problem.unknowns.size
     x, point = z[:n], problem.evaluate(z[:n])
     at_lower, at_upper = near_limits(problem, point)
-    reactions = -point.gradient - z[n:] @ point.jacobian
-    presses = jnp.where(reactions > 0, at_upper[:n], at_lower[:n])
-    multipliers = joined([jnp.where(presses, reactions, 0), z[n:]])
     force = jnp.abs(multipliers) * point.terms(jnp.ones_like(x))
     priority = jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
     held = priority > 0

@@ -175,7 +175,7 @@ def _beyond(problem: Equations, point: Point, noise: Float[Array, " m"]) -> Floa
 
 def _floor(problem: Equations, point: Point) -> Float[Array, " m"]:
     own = epsilon(point.x) * jnp.abs(point.residual)
-    return problem.rounding_floor(point, jnp.abs(point.x)) + own
+    return problem.rounding_floor(point, jnp.where(problem.free(point), jnp.abs(point.x), 0)) + own
 
 
 def _cosines(problem: Equations, point: Point) -> Float[Array, " n"]:

@@ -11,9 +11,10 @@ from jaxfilter._problem.equations import Equations, Point, StoredPoint
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
 
-# The largest relative correction that may be put down to noise. Beyond it, noise has left too few
-# digits for an answer. It is a heuristic of ours.
-MOST_UNCERTAINTY = 0.003
+# These are heuristics of ours.
+MOST_UNCERTAINTY = 0.003  # a larger relative correction leaves too few digits to be called noise
+_MOST_GROWTH = 1000  # of x, beyond which its rounding excuses only a residual that has fallen
+_FIT_FRACTION = 1e-3  # of τ, for ‖F‖ in a fit, whose damped steps would stop just short of it
 
 
 class RootMonitor(NamedTuple):
@@ -103,18 +104,27 @@ class RootMonitor(NamedTuple):
         tol, best = default_tolerance(found.x), self.result
         has_fallen = found.norm <= tol * self.first_norm
         is_negligible = has_fallen | (found.norm <= tol * found.terms.max())
-        point, rest = self._with_zeros(problem, found, correction, is_negligible | ending)
+        # A solver that reduces only ‖F‖ may end with a residual that none but an exact zero can mend.
+        needs_zeros = ending & (backward_error(found) > tol)
+        point, rest = self._with_zeros(
+            problem, found, correction, is_negligible | ending, needs_zeros
+        )
+        correction = jnp.where(needs_zeros, rest, correction)
         size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
         floor = problem.rounding_floor(point, sizes)
 
         # Either each unknown is accurate, or rounding allows no smaller residual.
         is_settled = jnp.abs(correction) <= tol * jnp.abs(point.x) + epsilon(sizes) * sizes
         is_accurate = is_settled.all() & (size <= tol * point.terms + floor).all()
-        is_accurate &= (point.norm <= tol) | ending
+        is_accurate &= (point.norm <= tol * (_FIT_FRACTION if problem.is_fit else 1)) | ending
         at_floor = (size <= floor).all()
         sizes = jnp.maximum(sizes, tol**0.5 * jnp.minimum(self.origin, self.reach))
         uncertainty = _largest_ratio(*(point.jacobian.terms(v) for v in (jnp.abs(rest), sizes)))
-        uncertainty = jnp.where(is_accurate | is_determined, uncertainty, jnp.inf)
+        has_grown = jnp.abs(point.x).max() > _MOST_GROWTH * self.origin.max(initial=1)
+        is_credible = (has_fallen | ~has_grown) & (is_accurate | is_determined)
+        uncertainty = jnp.where(
+            is_credible | (is_accurate & (point.norm <= tol)), uncertainty, jnp.inf
+        )
 
         # Both rest on J. A residual that has fallen fast shows that J describes F.
         has_contracted = MARGIN * point.norm <= best.violation
@@ -154,7 +164,7 @@ class RootMonitor(NamedTuple):
         return jnp.abs(x).max() > self.origin.max(initial=1) / epsilon(x)
 
     def _with_zeros(
-        self, problem: Equations, point: Point, correction: Array, wanted: Array
+        self, problem: Equations, point: Point, correction: Array, wanted: Array, is_needed: Array
     ) -> tuple[Point, Float[Array, " n"]]:
         """Set the unknowns that tend to zero to exactly that, unless some residual gets worse.
 
@@ -168,9 +178,10 @@ class RootMonitor(NamedTuple):
         rest = jnp.where(vanishes, 0, correction)
 
         def tried() -> tuple[StoredPoint, Array]:
-            zeroed = problem.project(jnp.where(vanishes, 0, x + correction))
+            zeroed = problem.project(jnp.where(vanishes, 0, x))
             trial = problem.linearise(zeroed, problem.residual(zeroed))
             allowed = jnp.abs(point.residual) + problem.rounding_floor(point, size)
+            allowed += jnp.where(is_needed, default_tolerance(x) * point.terms, 0)
             is_no_worse = (jnp.abs(trial.residual) <= allowed).all()
             return select(is_no_worse, (trial.stored, rest), unchanged)
 
