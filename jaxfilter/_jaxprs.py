@@ -48,7 +48,7 @@ ARRAY_OPERATIONS = SIMPLE | set(REDUCTIONS) | {
     "argmax", "argmin", "bitcast_convert_type", "cumsum", "dot_general", "nextafter",
     "platform_index", "scatter", "scatter-add", "shift_left", "shift_right_logical", "sort",
 }
-_FACTORISATIONS = {"cholesky", "eigh", "geqrf", "lu", "svd", "triangular_solve"}
+FACTORISATIONS = {"cholesky", "eigh", "geqrf", "lu", "svd", "triangular_solve"}
 # fmt: on
 
 
@@ -151,7 +151,7 @@ def operations(jaxpr: Any, whole: Container[str]) -> Iterator[JaxprEqn]:
 
 def always_returns(jaxpr: Any) -> bool:
     """Whether it is known that no input can make the jaxpr hang, raise or reach the host."""
-    known = ARRAY_OPERATIONS | _FACTORISATIONS
+    known = ARRAY_OPERATIONS | FACTORISATIONS
     return all(eqn.primitive.name in known for eqn in operations(jaxpr, whole={"while"}))
 
 

@@ -18,10 +18,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 from jaxtyping import Array
 
-from jaxfilter._jaxprs import ARRAY_OPERATIONS, bind, input_types, operations, output_types
+from jaxfilter._jaxprs import (
+    ARRAY_OPERATIONS,
+    FACTORISATIONS,
+    input_types,
+    operations,
+    output_types,
+)
 
 # Equinox's loops are full of these, and a deferred program has already made itself safe.
 _HARMLESS = ARRAY_OPERATIONS | {
@@ -124,12 +130,20 @@ def _overloads(eqns: Iterable[JaxprEqn], platform: str) -> Iterator[float]:
 
 def _lowered(eqn: JaxprEqn, platform: str) -> str | None:
     """The StableHLO of one operation, or `None` if it cannot be lowered alone."""
-    types = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in input_types(eqn)]
+    types = tuple(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in input_types(eqn))
+    # A derivative repeats a few factorisations hundreds of times. Other operations are not cached,
+    # since their parameters could keep a user's function alive.
+    lower = _lower if eqn.primitive.name in FACTORISATIONS else _lower.__wrapped__
     try:
-        traced = jax.jit(functools.partial(bind, eqn)).trace(*types)
-        return traced.lower(lowering_platforms=(platform,)).as_text()
+        return lower(eqn.primitive, tuple(eqn.params.items()), types, platform)
     except Exception:  # another library's operation may raise anything; a loop is always right
         return None
+
+
+@functools.lru_cache(maxsize=256)
+def _lower(primitive: Primitive, params: tuple, types: tuple, platform: str) -> str:
+    operation = functools.partial(primitive.bind, **primitive.get_bind_params(dict(params)))
+    return jax.jit(operation).trace(*types).lower(lowering_platforms=(platform,)).as_text()
 
 
 def _lapack_load(letter: str, routine: str, batch_rank: str, operands: str) -> float:
