@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose
 import jaxfilter as jf
 from jaxfilter._engine import queue
 
-LANES = 40
-
 
 def matrix(n):
     """Symmetric, with eigenvalues from 1 to 3."""
@@ -89,11 +87,11 @@ def test_the_cases_leave_out_no_solver():
     assert solvers == {name.split(",")[0] for name in CASES}
 
 
-def check(case, jit, monkeypatch):
+def check(case, jobs, jit, monkeypatch):
     pose, solver, n = case
     schedules, in_queue = queue._advance, []
     monkeypatch.setattr(queue, "_advance", lambda *a: in_queue.append(a) or schedules(*a))
-    answers = np.random.default_rng(0).uniform(0.1, 1, (LANES, n))
+    answers = np.random.default_rng(0).uniform(0.1, 1, (jobs, n))
     sol = jit(jax.vmap(functools.partial(pose, solver)))(answers)
     assert in_queue
     assert sol.success.all()
@@ -102,13 +100,14 @@ def check(case, jit, monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_on_a_cpu(name, jit_as_users_do, monkeypatch):
-    check(CASES[name], jit_as_users_do, monkeypatch)
+    # The queue is then at its full width, which compiles in half the time of 40 lanes.
+    check(CASES[name], 200, jit_as_users_do, monkeypatch)
 
 
 @pytest.mark.parametrize("name", CASES | LARGER)
 def test_the_accelerators_program(name, as_on_a_gpu, monkeypatch):
     monkeypatch.setattr(queue, "_MOST_ACCELERATOR_LANES", 16)  # so that lanes are refilled
-    check((CASES | LARGER)[name], jax.jit, monkeypatch)
+    check((CASES | LARGER)[name], 40, jax.jit, monkeypatch)
 
 
 def test_the_accelerators_derivatives(as_on_a_gpu):

@@ -91,7 +91,8 @@ def test_a_tuned_program_agrees_with_a_plain_one(fn, dtype):
     arrays = list(np.random.default_rng(0).uniform(0.1, 1.4, (2, 40, 16)).astype(dtype))
     program = jax.jit(lambda arrays: alone(fn, arrays)).lower(arrays)
     assert ("xla_cpu_small_call" in program.as_text()) == kernels.AVAILABLE
-    found, expected = program.compile()(arrays), jax.jit(fn)(*arrays)
+    compiled = program.compile({"xla_disable_hlo_passes": ""})  # any pass might break a kernel
+    found, expected = compiled(arrays), jax.jit(fn)(*arrays)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(a, b, rtol=100 * np.finfo(dtype).eps, strict=True)
 

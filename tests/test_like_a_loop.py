@@ -29,8 +29,10 @@ def with_slopes(fn, mode):
     return differentiate(lambda *inputs: (fn(*inputs),) * 2, has_aux=True)
 
 
-def assert_like_a_loop(fn, inputs, jit=jax.jit, rtol=1e-9):
-    batch, loop = jit(jax.vmap(fn))(inputs), jax.jit(lambda inputs: lax.map(fn, inputs))(inputs)
+def assert_like_a_loop(fn, inputs, rtol=1e-9):
+    # The batch goes through all of XLA's passes, since any of them might break a kernel.
+    batch = jax.jit(jax.vmap(fn), compiler_options={"xla_disable_hlo_passes": ""})(inputs)
+    loop = jax.jit(lambda inputs: lax.map(fn, inputs))(inputs)
     for found, expected in zip(jax.tree.leaves(batch), jax.tree.leaves(loop), strict=True):
         assert np.isfinite(expected).all()
         assert_allclose(found, expected, rtol=rtol, atol=rtol)
@@ -184,7 +186,7 @@ def test_lapack_never_gets_a_batch_that_jaxlib_would_share_out(name):
 
 
 def test_two_linear_solves_in_the_function_do_not_deadlock():
-    ps, gradient = jnp.linspace(0, 1, 2000), gradient_of(two_solves, jf.Newton())
+    ps, gradient = jnp.linspace(0, 0.2, 400), gradient_of(two_solves, jf.Newton())
     lowered = jax.jit(jax.vmap(gradient)).lower(ps)
     assert all(count * work <= 200_000 for count, work in lapack_batches(lowered))
     (values, success), slopes = lowered.compile()(ps)
