@@ -10,9 +10,10 @@ theme:
 
 nav:
   - Start here:
-      - Install and solve: index.md
+      - Install: index.md
+      - First solves: first-solves.md
       - What a filter is: filters.md
-      - Batches and devices: batching.md
+      - Batches: batching.md
       - Derivatives: derivatives.md
       - When a solve fails: statuses.md
   - Guides:
@@ -23,7 +24,6 @@ nav:
       - float32: float32.md
       - Looking inside a solve: inspecting.md
       - Stepping by hand: stepping.md
-      - Optax optimisers: optax.md
       - Coming from SciPy or optimistix: migrating.md
   - The methods:
       - LineSearchFilter: line-search-filter.md
@@ -32,10 +32,15 @@ nav:
       - FilterBFGS: filter-bfgs.md
       - FilterSQP: filter-sqp.md
       - FilterInteriorPoint: filter-interior-point.md
+      - OptaxSolver: optax.md
   - Reference:
-      - Arguments and results: interface.md
+      - Functions: reference.md
+      - Solvers: reference-solvers.md
+      - Results: reference-results.md
+      - History and plots: reference-history.md
+      - Rules for arguments: interface.md
       - Stopping tests: stopping.md
-      - Names: reference.md
+      - Limits of batches and devices: limits.md
       - Performance: performance.md
       - Architecture: architecture.md
 
@@ -56,11 +61,13 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/fence_examples.py]
+            extensions: [docs/docstrings.py]
             heading_level: 3
+            members_order: source
             filters: ["!^_"]
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
             show_source: false
+            show_labels: false
             separate_signature: true

@@ -1,6 +1,8 @@
 """The package as users install it, and the examples that they read."""
 
+import dataclasses
 import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -44,6 +46,30 @@ def test_the_wheel_works_outside_the_checkout_without_x64(tmp_path):
 def test_docstring_examples(name):
     (test, *_) = doctest.DocTestFinder(recurse=False).find(getattr(jf, name), globs={})
     assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(path.read_text() for path in ROOT.glob("docs/reference*.md"))
+    assert set(re.findall(r"^::: jaxfilter\.(\w+)$", pages, re.MULTILINE)) == set(jf.__all__)
+
+
+PUBLIC = {
+    **{name: getattr(jf, name) for name in jf.__all__ if name not in ("plot", "Status")},
+    **{name: getattr(jf.plot, name) for name in jf.plot.__all__},
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_explain_every_argument_and_field(name):
+    public, text = PUBLIC[name], PUBLIC[name].__doc__
+    if dataclasses.is_dataclass(public):
+        parts = [field.name for field in dataclasses.fields(public)]
+    else:
+        parts = list(inspect.signature(public).parameters)
+    # These two refer to the entry points for the arguments that they share.
+    text += {"least_squares": jf.root.__doc__, "init": jf.minimize.__doc__}.get(name, "")
+    for part in parts:
+        assert part.startswith("_") or re.search(rf"\b{part}: |`{part}\b", text), part
 
 
 def test_imports_point_down_the_table_of_folders():

@@ -28,17 +28,18 @@ class History(eqx.Module):
         kind: How the point was chosen. It compares with `History.Kind`.
         accepted: Whether the solver moved there.
         reason: Why, or why not. It compares with `History.Reason`.
-        x: The points, in the structure of `x0`; `None` if they would exceed 2²⁴ numbers.
+        x: The points, in the structure of `x0`; `None` if there are too many numbers to keep.
         objective: For `minimize`, the objective there; else `None`.
         violation: As in `Solution`.
-        optimality: As in `Solution`, where the solver measured it.
+        optimality: As in `Solution`. It is known at each new best point, and for `FilterSQP` and
+            `FilterInteriorPoint` at each accepted one.
         distance: ‖·‖₂ from the last accepted point.
         step_length: The fraction of its direction that a line search tried.
         radius: The trust radius, in the solver's own norm.
         measures: What the filter judges a point by, a column for each measure.
         filter: The corners of the last solver's filter at the end, one to a row. A point is
             forbidden if its measures are all at or above those of some corner.
-        count: How many trials there were.
+        count: How many trials there were. `history=int(count)` would keep them all.
         solvers: The name of the solver, or those of a `Chain`'s members.
     """
 

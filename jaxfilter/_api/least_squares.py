@@ -35,7 +35,7 @@ def least_squares(
 ) -> Solution:
     """Find a local minimum of ½‖`fn(x, *args)`‖².
 
-    The arguments are those of `root`, but for two.
+    The arguments are those of `root`, but for these three.
 
     >>> import jaxfilter as jf
     >>> sol = jf.least_squares(lambda x: [x - 1, x - 4], 0.0, bounds=(0, None))
@@ -43,9 +43,11 @@ def least_squares(
     True 2.5
 
     Args:
+        solver: The method. The default is `TrustRegionFilter(use_filter=False)`, and may improve
+            between releases.
         tol: Succeed if ‖F‖₂ ≤ tol, or if the cosine between the residual and each free column of
             the Jacobian is at most tol. The default test also allows for units and for rounding.
-        max_steps: The most steps to take; 1000 by default.
+        max_steps: The most accepted steps; 1000 by default, for any solver.
     """
     options = Options(solver, tol, max_steps, has_aux, history, progress, throw)
     return least_squares_call(fn, x0, args, bounds, options).solve()

@@ -47,7 +47,7 @@ class Multistart(eqx.Module):
     Attributes:
         solutions: One `Solution` for each start, along the leading axis.
         best: The success with the lowest objective; for `root`, the first success. If there is
-            none, the failure with the least violation.
+            none, the failure with the least violation. It has derivatives.
     """
 
     solutions: Solution
@@ -62,7 +62,8 @@ class Multistart(eqx.Module):
         Args:
             tol: Two solutions are one if each unknown agrees to this, relative to the larger of
                 its value and its unit: the size of its starts, or 1 if that is less. The default
-                is 4 √tol of the solve, since answers scatter that much around a multiple root.
+                is 4 √tol of the solve, since answers scatter that much around a multiple root. If
+                the solve was given no `tol`, that is 0.04% in float64 and 1.3% in float32.
             size: The number of slots.
         """
         check_count("size", size, 1)
@@ -98,8 +99,8 @@ def multistart(
         fn: Its function.
         starts: Like `x0`, with one more leading axis on every array. So a list of arrays is a
             list of unknowns, not of starts: join starts with `jnp.stack`.
-        count: In place of `starts`, how many to draw from `bounds`. These must be finite, and have
-            the shape of the unknowns on at least one side.
+        count: In place of `starts`, how many to draw from `bounds`, as a Latin hypercube. These
+            must be finite, and have the shape of the unknowns on at least one side.
         key: The PRNG key for that sample.
         mesh: Devices to share the starts between.
         **options: Passed to `solve`.

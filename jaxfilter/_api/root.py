@@ -52,15 +52,16 @@ def root(
             are traced, and all else is static.
         bounds: `Bounds`, or a tuple (lower, upper) of scalars, arrays or `None`. `fn` is never
             evaluated outside them, and a start outside them is moved onto them.
-        solver: The method. The default may improve between releases.
-        tol: Succeed if, and only if, ‖F‖₂ ≤ tol. The default test also allows for the units of
-            the problem and for rounding.
-        max_steps: The most steps to take, for each solver of a `Chain`. The default
-            depends on the solver.
-        has_aux: Whether `fn` returns a pair (residuals, aux).
+        solver: The method. The default is `Chain(Newton(patience=8),
+            TrustRegionFilter(restarts=4))`, and may improve between releases.
+        tol: Succeed if, and only if, ‖F‖₂ ≤ tol. It may be traced. The default test also allows
+            for the units of the problem and for rounding.
+        max_steps: The most accepted steps, for each solver of a `Chain`; a Python int. The default
+            is the solver's own.
+        has_aux: Whether `fn` returns a pair (residuals, aux). `Solution.aux` is then aux at `x`.
         history: Whether to record the trials in `Solution.history`; or in how many rows.
         progress: Whether to print each trial as it is made; for a batch, to show a bar.
-        throw: Whether a failure raises, besides being reported in `status`.
+        throw: Whether a failure raises; in a batch, that of any job. It adds a host callback.
     """
     options = Options(solver, tol, max_steps, has_aux, history, progress, throw)
     return root_call(fn, x0, args, bounds, options).solve()

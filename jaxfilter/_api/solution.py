@@ -18,6 +18,8 @@ from jaxfilter._result import Result, Stats, Status
 class Solution(eqx.Module):
     """The outcome of a solve: a pytree of arrays, with the batch's axes in front under `vmap`.
 
+    Printing one, or a batch, gives a short summary.
+
     Attributes:
         x: The solution, in the structure of `x0`. After a failure, the best point found.
         fun: The function's value at `x`.
@@ -26,8 +28,8 @@ class Solution(eqx.Module):
         violation: ‖F(x)‖₂; for `minimize`, the largest distance of a constraint from its limits.
         optimality: For `root`, the largest residual relative to its terms; for `least_squares`,
             its largest cosine with a free column; for `minimize`, the scaled KKT error.
-        stats: The counts `steps`, `fn_evals`, `jac_evals` and `restoration_steps`.
-        multipliers: For `minimize`, the fields `constraints`, `lower` and `upper`; else `None`.
+        stats: The work done, as `Stats`. Evaluations made by a stopping test are not counted.
+        multipliers: For `minimize`, its `Multipliers`; else `None`.
         aux: The function's second output at `x` if `has_aux` was set, or else `None`.
         history: The `History` of the trials if `history` was set, or else `None`.
     """
@@ -62,7 +64,10 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> str:
-        """What happened and what to try. For a batch, a line for each outcome that occurred."""
+        """What happened and what to try. For a batch, a line for each outcome that occurred.
+
+        It cannot be read under `jit` or `vmap`.
+        """
         if is_traced(self.status):
             raise TypeError("`message` cannot be read under jit or vmap. Use `status` there.")
         outcome = outcome_of(self)

@@ -38,7 +38,10 @@ class State(eqx.Module):
 
     @property
     def x(self) -> PyTree:
-        """The iterate, like `x0`. Once the solve has ended, it is the solution's `x`."""
+        """The iterate, like `x0`. Once the solve has ended, it is the solution's `x`.
+
+        A filter accepts some steps that look worse, so it need not be the best point so far.
+        """
         return self._with_other_parts(self._for_each(_iterate, self._posed, self._position))
 
     @property
@@ -102,7 +105,8 @@ def init(
     2 1.4167
 
     Args:
-        solve: `root`, `least_squares` or `minimize`. The other arguments are its own.
+        solve: `root`, `least_squares` or `minimize`. The other arguments are its own, so only
+            `minimize` takes `constraints`.
     """
     options = Options(solver, tol, max_steps, has_aux)
     if solve is minimize:

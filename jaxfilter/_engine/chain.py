@@ -13,10 +13,11 @@ from jaxfilter._result import Result
 
 
 class Chain(Method):
-    """Try solvers in turn until one succeeds. In a batch, only the failed lanes go on.
+    """Try solvers in turn until one succeeds. In a batch, only the failed jobs go on.
 
-    `max_steps` limits each of them, and `stats` adds up the work of all that ran. If all fail, the
-    result is the best of their points, with the status that its solver gave it.
+    `max_steps` limits each of them, and is by default the largest of their defaults. `stats` adds
+    up the work of all that ran. If all fail, the result is the best of their points, with the
+    status that its solver gave it.
 
     Attributes:
         solvers: The solvers, given as positional arguments.

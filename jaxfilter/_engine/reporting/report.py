@@ -39,7 +39,7 @@ class Reason(enum.IntEnum):
     UNTESTED = 0
     """Accepted, as any finite point of its kind is."""
     DECREASE = 1
-    """Accepted, for a sufficient decrease."""
+    """Accepted, for a sufficient decrease. A nonmonotone method measures it from past iterates."""
     FILTER = 2
     """Accepted by the filter."""
     NO_DECREASE = 3
@@ -49,7 +49,7 @@ class Reason(enum.IntEnum):
     NONFINITE = 5
     """Rejected: the function or its derivative is NaN or inf there."""
     TOO_FAR = 6
-    """Rejected: the step is too long for its kind."""
+    """Rejected: the step is too long for a `FINISH`."""
 
 
 def reason_for(
