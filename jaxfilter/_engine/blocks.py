@@ -9,13 +9,13 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from jaxfilter._arrays import bytes_of
 from jaxfilter._engine.batch import Batch, batchable, tuned
 from jaxfilter._engine.queue import accelerator_lanes
 from jaxfilter._engine.xla.deferred import deferred
 from jaxfilter._engine.xla.lanes import Lanes
 from jaxfilter._engine.xla.safe_vmap import is_safe_to_vmap
 from jaxfilter._jaxprs import with_constants_as_inputs
-from jaxfilter._problem.size import bytes_of
 
 _LANES_ON_CPU = 32
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import select
+from jaxfilter._arrays import bytes_of, select
 from jaxfilter._engine.batch import Batch, batchable, tuned
 from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, State
 from jaxfilter._engine.queue import Machine, run_one, run_queue
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.reporting.observed import Observed
-from jaxfilter._problem.size import bytes_of, require_memory
+from jaxfilter._linalg.choice import require_memory
 from jaxfilter._result import Result
 
 _MOST_SMALL = 2**12  # unknowns

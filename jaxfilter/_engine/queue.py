@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from jaxfilter._arrays import bytes_of
 from jaxfilter._engine.batch import Batch
 from jaxfilter._engine.protocol import State
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.xla.lane_rules import where_lanes
 from jaxfilter._engine.xla.lanes import Lanes
-from jaxfilter._problem.size import bytes_of
 from jaxfilter._result import Result
 
 # For a CPU. docs/architecture.md has the reasons.

@@ -1,4 +1,4 @@
-"""When a point solves a least-squares problem. docs/stopping.md states these tests."""
+"""When a point solves a least-squares problem. docs/stopping.md states the test."""
 
 from typing import NamedTuple, Self
 
@@ -6,65 +6,175 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, norm, positive_or_one, select
-from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.sketch import AnyPoint, SketchedPoint
-from jaxfilter._result import RUNNING, Result, Stats, Status
-from jaxfilter._termination.root import RootMonitor, default_tolerance
-from jaxfilter._termination.rounding import rounding_floor
+from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._problem.equations import Equations, Point
+from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
+from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
+from jaxfilter._termination.root import MOST_UNCERTAINTY, RootMonitor
+
+# Standard deviations: of the noise in J, and of the cosine between unrelated vectors. The test of
+# a redundant direction allows so many. They are heuristics of ours.
+_NULL_DEVIATIONS, _CHANCE_DEVIATIONS = 2, 4
 
 
 class FitMonitor(NamedTuple):
-    """A `RootMonitor` that also stops where the residual is orthogonal to the Jacobian."""
+    """A `RootMonitor` that also stops at a minimum where the residual is not zero."""
 
     root: RootMonitor
+    holds_start: Bool[Array, ""]  # the start is stationary, and nothing lower has been found
 
     @classmethod
     def start(cls, problem: Equations, x0: Float[Array, " n"]) -> Self:
-        return cls(RootMonitor.start(problem, x0))
+        return cls(RootMonitor.start(problem, x0), jnp.array(False))
 
     @property
     def result(self) -> Result:
         return self.root.result
 
-    def observe(
-        self, problem: Equations, point: AnyPoint, stats: Stats, failure: Int[Array, ""]
-    ) -> Self:
-        stuck = failure != RUNNING
-        failure = jnp.where(failure == Status.INFEASIBLE.value, Status.STALLED.value, failure)
-        root = self.root.observe(problem, point, stats, failure)
+    @staticmethod
+    def may_pass(problem: Equations, point: Point) -> Bool[Array, ""]:
+        is_flat = _cosines(problem, point) <= default_tolerance(point.x)
+        is_flat |= resolved_gradient(problem, point) == 0
+        return is_flat.all() | RootMonitor.may_pass(problem, point)
 
-        columns, downhill = point.columns, point.downhill
-        is_free = True if problem.box is None else ~problem.box.blocks(point.x, downhill)
-        cosines = jnp.where(is_free, jnp.abs(downhill) / positive_or_one(columns), 0)
-        cosine = cosines.max()
-        if isinstance(point, SketchedPoint) and problem.tol is None:
-            # With very many columns, each single cosine is small from the start.
-            cosine = norm(cosines)
+    def observe(
+        self, problem: Equations, point: Point, correction: Array, stats: Stats, failure: Array
+    ) -> Self:
+        """As for `RootMonitor`, with the Gauss-Newton step in the free unknowns as correction."""
+        stuck, rises_around = failure != RUNNING, failure == Status.INFEASIBLE.value
+        failure = jnp.where(rises_around, Status.STALLED.value, failure)
+        direction = _Direction.of(point, correction)
+        is_determined = direction.is_determined(default_tolerance(point.x))
+        root = self.root.observe(
+            problem, point, correction, stats, failure, is_determined=is_determined
+        )
+
+        cosine = _cosines(problem, point).max()
+        if problem.tol is None:
+            ending = (stuck | (stats.steps >= problem.max_steps)) & ~root.result.success
+            passes = _is_minimum(problem, point, direction)
+            verdict = lax.cond(
+                ending & ~passes,
+                lambda: _status_at_end(problem, point, direction),
+                lambda: first_status((passes, Status.CONVERGED)),
+            )
+        else:
+            verdict = first_status((cosine <= problem.tol, Status.CONVERGED))
         # A column of zeros may hide a saddle, so it passes only after perturbations have failed.
-        is_zero_column = (columns == 0) & is_free
-        is_conclusive = ~is_zero_column.any() | (stuck & (columns > 0).any())
+        has_effect = rises_around | (point.columns > 0).any()
+        is_conclusive = ~zero_columns(problem, point).any() | (stuck & has_effect)
         is_valid = all_finite(point.x, point.norm) & (failure != Status.NONFINITE.value)
         if problem.box is not None:
             is_valid &= ~problem.box.is_empty
-        stationary = is_valid & is_conclusive & _is_negligible(problem, point, cosine, stuck)
+        decides = is_valid & is_conclusive & (verdict != RUNNING) & ~root.result.success
 
-        converged = jnp.int32(Status.CONVERGED)
-        here = Result(point.x, point.residual, point.norm, cosine, converged, stats)
-        is_here = (root.result.x == point.x).all()
+        here = Result(point.x, point.residual, point.norm, cosine, verdict, stats)
+        is_here = (root.result.x == point.x).all() | root.result.success
         best = root.result._replace(optimality=jnp.where(is_here, cosine, self.result.optimality))
-        return self._replace(root=root._replace(result=select(stationary, here, best)))
+        best = best._replace(status=jnp.where(decides, verdict, best.status))
+        result = select(decides & here.success, here, best)
+        if problem.tol is not None:
+            return self._replace(root=root._replace(result=result))
+
+        # A stationary start may be a saddle. The solver goes on from a point beside it, and the
+        # start is the answer if that leads no lower.
+        is_lower = point.norm < (1 - epsilon(cosine) ** 0.5) * self.result.violation
+        holds_start = self.holds_start & ~is_lower
+        status = first_status((~result.running, Status.CONVERGED))
+        result = select(holds_start, self.result._replace(status=status, stats=stats), result)
+        waits = decides & here.success & (self.result.stats.fn_evals == 0) & root.result.running
+        result = result._replace(status=jnp.where(waits, RUNNING, result.status))
+        return self._replace(root=root._replace(result=result), holds_start=holds_start | waits)
 
 
-def _is_negligible(
-    problem: Equations, point: AnyPoint, cosine: Array, stuck: Array
-) -> Bool[Array, ""]:
-    if problem.tol is not None:
-        return cosine <= problem.tol
-    # The parameters of an ill-conditioned fit are less accurate than the cosine, so ask for more.
-    tol = default_tolerance(point.x) * jnp.where(stuck, 1, 0.1)
+class _Direction(NamedTuple):
+    """A change v of the unknowns, measured by its effects. No unit of an unknown affects them."""
 
-    def is_within_rounding() -> Array:
-        return cosine * point.norm <= rounding_floor(problem, point, stuck, jointly=True)
+    vector: Float[Array, " n"]
+    effect: Float[Array, " m"]  # J v
+    spread: Float[Array, ""]  # Σⱼ ‖Jⱼ‖ |vⱼ|, the effect if nothing cancelled
+    scale: Float[Array, ""]  # the same for x, with ‖F‖ added
 
-    return (cosine <= tol) | lax.cond(stuck, is_within_rounding, lambda: jnp.array(False))
+    @classmethod
+    def of(cls, point: Point, vector: Float[Array, " n"]) -> Self:
+        spread, scale = (point.columns @ jnp.abs(v) for v in (vector, point.x))
+        return cls(vector, point.jacobian @ vector, spread, scale + point.norm)
+
+    @property
+    def is_resolved(self) -> Bool[Array, ""]:
+        """Whether rounding leaves digits along v. A fit averages the errors of m residuals."""
+        rounding = epsilon(self.vector) / self.effect.size**0.5
+        return rounding * self.spread <= MOST_UNCERTAINTY * norm(self.effect)
+
+    def is_determined(self, tol: float) -> Bool[Array, ""]:
+        return self.is_resolved & (self.spread <= tol * self.scale)
+
+
+def _is_minimum(problem: Equations, point: Point, correction: _Direction) -> Bool[Array, ""]:
+    """Each unknown is accurate, or else rounding hides its gradient and the whole correction."""
+    tol, cosines = default_tolerance(point.x), _cosines(problem, point)
+    is_accurate = (jnp.abs(correction.vector) <= tol * jnp.abs(point.x)) & (cosines <= tol)
+    is_hidden = norm(correction.effect) <= norm(_floor(problem, point))
+    is_hidden &= correction.is_determined(tol**0.5)
+    is_hidden &= resolved_gradient(problem, point) == 0
+    return (is_accurate | is_hidden).all() & (cosines.max() <= tol**0.5)
+
+
+def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> Int[Array, ""]:
+    """The same test with the noise that samples show, and with room for redundant unknowns."""
+    tol, size = default_tolerance(point.x), jnp.abs(point.residual)
+    samples, floor = Samples.around(problem, point, correction.vector), _floor(problem, point)
+    noise = floor + samples.noise
+    noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
+    # An inexact Jacobian, as of an adaptive ODE solve, errs in proportion to F.
+    slope_error = MARGIN * norm(samples.slope_error) / norm(samples.terms)
+    noise += jnp.where(MARGIN * slope_error <= 1, slope_error, 0) * size
+    noise = jnp.where(MARGIN * norm(floor) <= norm(samples.change), noise, 0)
+    is_flat = _beyond(problem, point, noise + tol * size) == 0
+    is_short = jnp.abs(correction.vector) <= tol**0.5 * jnp.abs(point.x)
+    is_flat |= is_short & (_cosines(problem, point) <= tol)
+
+    # The part of δ that J δ does not give back lies along the weakest direction of J. That is
+    # redundant if its effect is no more than the noise in J, and is unrelated to what is left
+    # of F.
+    sizes, free = positive_or_one(jnp.abs(point.x)), problem.free(point)
+    recovered = point.jacobian.solve(Subproblem(correction.effect, sizes, free, tol**0.5))
+    weakest = _Direction.of(point, correction.vector + recovered)
+    effect = norm(weakest.effect)
+    relative_noise = jnp.fmax(norm(samples.deviation) / weakest.scale, epsilon(size) / 4)
+    cosine = jnp.abs(weakest.effect / positive_or_one(effect) @ point.residual) / point.norm
+    is_redundant = effect <= _NULL_DEVIATIONS * relative_noise * weakest.spread
+    has_vanished = point.norm <= tol * norm(point.jacobian @ point.x)
+    is_redundant &= has_vanished | (cosine * size.size**0.5 <= _CHANCE_DEVIATIONS)
+    is_determined = correction.is_determined(MOST_UNCERTAINTY) & weakest.is_resolved
+    return first_status(
+        (is_flat.all() & (is_determined | is_redundant), Status.CONVERGED),
+        (is_flat.all(), Status.ILL_CONDITIONED),
+    )
+
+
+def resolved_gradient(problem: Equations, point: Point) -> Float[Array, " n"]:
+    """The size of each free entry of the gradient of ‖F‖, less its rounding error."""
+    return _beyond(problem, point, _floor(problem, point))
+
+
+def zero_columns(problem: Equations, point: Point) -> Bool[Array, " n"]:
+    """The free unknowns that have no effect to first order."""
+    return (point.columns == 0) & problem.free(point)
+
+
+def _beyond(problem: Equations, point: Point, noise: Float[Array, " m"]) -> Float[Array, " n"]:
+    error = point.jacobian.transposed_terms(noise / positive_or_one(point.norm))
+    return jnp.where(problem.free(point), jnp.maximum(jnp.abs(point.downhill) - error, 0), 0)
+
+
+def _floor(problem: Equations, point: Point) -> Float[Array, " m"]:
+    own = epsilon(point.x) * jnp.abs(point.residual)
+    return problem.rounding_floor(point, jnp.abs(point.x)) + own
+
+
+def _cosines(problem: Equations, point: Point) -> Float[Array, " n"]:
+    """Between F and each free column of J."""
+    cosines = jnp.abs(point.downhill) / positive_or_one(point.columns)
+    return jnp.where(problem.free(point), cosines, 0)

@@ -17,11 +17,8 @@ from jaxfilter._solvers.filter_interior_point.state import (
 
 def describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
     searching, finishing, restoring = (outcome.phase == p for p in (SEARCH, FINISH, RESTORE))
-    trial, resumed = (
-        outcome.trial,
-        jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan),
-    )
-    assessment = after.monitor.assess(problem, after.point, after.multipliers, after.hessian)
+    trial = outcome.trial
+    resumed = jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -43,7 +40,7 @@ def describe(problem: Program, before: State, after: State, outcome: Outcome) ->
         ),
         violation=jnp.abs(problem.excess(trial.rows)).max(),
         objective=trial.objective,
-        optimality=jnp.where(outcome.moved, assessment.optimality, jnp.nan),
+        optimality=jnp.where(outcome.moved, after.monitor.optimality, jnp.nan),
         step_length=jnp.where(searching, before.length, jnp.nan),
         measures=jnp.where(searching, outcome.pair, resumed),
     )

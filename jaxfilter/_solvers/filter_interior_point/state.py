@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._arrays import norm
 from jaxfilter._globalization.barrier_search import BarrierSearch, Verdict
 from jaxfilter._globalization.restoration import Restoration
+from jaxfilter._linalg.hessian import StoredHessian
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
@@ -26,6 +27,13 @@ RESTORE = 4  # a step of feasibility restoration (A-9)
 # Inequalities are relaxed by this fraction of `tol`, so that their solution still meets `tol`.
 # Equation (35) relaxes the bounds too.
 _RELAXATION = 0.1
+
+
+class Warm(NamedTuple):
+    """What a solve can take over from that of a similar problem."""
+
+    multipliers: Float[Array, " n+m"]  # as in its `Result`
+    mu: Float[Array, ""]
 
 
 class Finish(NamedTuple):
@@ -59,7 +67,7 @@ class State(NamedTuple):
     # The latest accepted point, in the user's units.
     point: Point
     multipliers: Float[Array, " n+m"]
-    hessian: Float[Array, "n n"]
+    hessian: StoredHessian
 
     # The barrier method, in scaled units.
     scaling: Scaling
@@ -82,6 +90,7 @@ class State(NamedTuple):
     restarts: Int[Array, ""]  # from a displaced point, after a failed restoration
     retries: Int[Array, ""]  # after a failed search or start, or a return to a saddle point
     saddle_objective: Float[Array, ""]  # the objective at the last saddle point
+    warm: Warm | None = None
 
     @classmethod
     def before_start(cls, problem: Program, x0: Array, mu: Array, filter_size: int) -> Self:
@@ -94,7 +103,7 @@ class State(NamedTuple):
             next_x=Barrier(problem.limits, mu).pushed_inside(x0),
             point=point,
             multipliers=rows,
-            hessian=jnp.zeros((x0.size, x0.size), x0.dtype),
+            hessian=problem.zero_hessian(),
             scaling=Scaling.none(problem),
             mu=mu,
             iterate=Iterate(rows, point.values, ones, ones),
