@@ -53,7 +53,8 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     # A-3: decrease μ by (7) if the barrier problem is solved, or the step was tiny (Section 3.9).
     barrier, least_mu = state.barrier(problem), _least_mu(problem, state, feasible)
     error = barrier.optimality_error(state.scaled_point, state.iterate)
-    solved = error <= _BARRIER_TOLERANCE * state.mu
+    # Where only the multipliers fail the stopping test, more steps with this μ cannot help.
+    solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
     decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
     next_mu = state.mu * jnp.minimum(_MU_FACTOR, jnp.sqrt(state.mu))
     mu = jnp.where(decreases_mu, next_mu, state.mu)
@@ -87,7 +88,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 
     # The verdict of A-2. A finish postpones success, and a saddle point denies it.
     stats = _counted(state, outcome, assessment)
-    failure = _failure(problem, state, outcome, restoration_failed & ~restart)
+    failure = _failure(problem, state, outcome, (restoration_failed | at_cusp) & ~restart)
     monitor = monitor.conclude(
         problem, point, state.multipliers, hessian, assessment, stats, failure, to_finish
     )
@@ -191,7 +192,7 @@ def _counted(state: State, outcome: Outcome, assessment: Assessment) -> Stats:
 
 
 def _failure(problem: Program, state: State, outcome: Outcome, gave_up: Array) -> Int[Array, ""]:
-    """Why the solve cannot go on, or `RUNNING`. `gave_up` says that the last restoration failed."""
+    """Why the solve cannot go on, or `RUNNING`. `gave_up` says that no restart is left."""
     is_infeasible = gave_up & state.restoration.at_minimum & ~is_rounding(problem, state.point)
     return first_status(
         (~gave_up & (state.retries < _MOST_RETRIES), RUNNING),
