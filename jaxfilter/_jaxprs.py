@@ -35,7 +35,7 @@ UNARY = {
 }
 BINARY = {
     "add", "and", "atan2", "complex", "div", "eq", "ge", "gt", "le", "lt", "max", "min", "mul",
-    "ne", "or", "pow", "rem", "sub", "xor",
+    "ne", "or", "pow", "rem", "shift_right_logical", "sub", "xor",
 }
 # Each entry of the output comes from a few entries of the inputs.
 SIMPLE = UNARY | BINARY | {
@@ -46,7 +46,7 @@ SIMPLE = UNARY | BINARY | {
 # These become plain XLA operations, which call no library and no Python.
 ARRAY_OPERATIONS = SIMPLE | set(REDUCTIONS) | {
     "argmax", "argmin", "bitcast_convert_type", "cumsum", "dot_general", "nextafter",
-    "platform_index", "scatter", "scatter-add", "shift_left", "shift_right_logical", "sort",
+    "platform_index", "scatter", "scatter-add", "shift_left", "sort",
 }
 FACTORISATIONS = {"cholesky", "eigh", "geqrf", "lu", "svd", "triangular_solve"}
 # fmt: on

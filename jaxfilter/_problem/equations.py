@@ -1,11 +1,11 @@
 """A system of equations, as solvers see it."""
 
 import dataclasses
-import functools
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -17,67 +17,37 @@ from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result
 
-_FLOOR = 4  # roundings of each term, which no solver can be asked to beat; a heuristic of ours
+FLOOR = 4  # roundings of each term, which no solver can be asked to beat; a heuristic of ours
 
 
-class StoredPoint(NamedTuple):
-    """A `Point` as a solver's state keeps it, in arrays alone."""
-
-    x: Float[Array, " n"]
-    residual: Float[Array, " m"]
-    norm: Float[Array, ""]
-    derivatives: Array  # `Jacobian.stored`
-
-
-@dataclasses.dataclass(frozen=True)
-class Point:
-    """A point and the linear model of the residual there. It lasts for one step.
-
-    A cached property must first be read outside any `lax.cond`, or its value would escape from it.
-    """
+class Point(NamedTuple):
+    """A point, the linear model of the residual there, and the sizes that follow from it."""
 
     x: Float[Array, " n"]
     residual: Float[Array, " m"]
     norm: Float[Array, ""]
-    jacobian: Jacobian
+    jacobian: Any  # a `Jacobian`; in a solver's state, only what that stores
+    terms: Float[Array, " m"]  # |J| |x|, the size of what cancels in each residual
+    excess: Float[Array, ""]  # ‖F‖ without the residuals that are only rounding error
+    downhill: Float[Array, " n"]  # minus the gradient of ‖F‖
+    columns: Float[Array, " n"]  # the norms of J's columns; zeros for a matrix-free root
+    gradient: Float[Array, " n"]  # for a fit, |downhill| in the free unknowns, less its rounding
 
     @property
-    def stored(self) -> StoredPoint:
-        """Slopes that are not finite become zeros, so that a solver can still move from here."""
-        return StoredPoint(self.x, self.residual, self.norm, finite_or_zero(self.jacobian.stored))
-
-    def weighted(self, weights: Float[Array, " m"] | None) -> "Point":
-        """The point for the residuals times these weights, if there are any."""
-        if weights is None:
-            return self
-        residual = self.residual * weights
-        return Point(self.x, residual, norm(residual), self.jacobian.with_rows_scaled(weights))
+    def stored(self) -> Self:
+        """In arrays alone. Slopes that are not finite become zeros, so a solver can move on."""
+        slopes = self.jacobian.stored, self.downhill, self.columns
+        jacobian, downhill, columns = map(finite_or_zero, slopes)
+        return self._replace(jacobian=jacobian, downhill=downhill, columns=columns)
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
         """At a root the Jacobian does not matter."""
         return all_finite(self.x, self.norm) & (self.jacobian.is_finite | (self.norm == 0))
 
-    @functools.cached_property
-    def downhill(self) -> Float[Array, " n"]:
-        """Minus the gradient of ‖F‖."""
-        return -self.jacobian.transposed_times(self.residual / positive_or_one(self.norm))
-
-    @functools.cached_property
-    def columns(self) -> Float[Array, " n"]:
-        """The norms of the columns of the Jacobian."""
-        return self.jacobian.column_norms()
-
-    @functools.cached_property
-    def terms(self) -> Float[Array, " m"]:
-        """|J| |x|: the size of the terms that cancel in each residual."""
-        return self.jacobian.terms(jnp.abs(self.x))
-
-    @property
-    def excess(self) -> Float[Array, ""]:
-        """‖F‖ without the residuals that are only rounding error."""
-        is_rounding = jnp.abs(self.residual) <= _FLOOR * epsilon(self.x) * self.terms
-        return norm(jnp.where(is_rounding, 0, self.residual))
+    def is_within(self, fraction: float) -> Bool[Array, ""]:
+        """Whether every residual is at most this fraction of its terms."""
+        return (jnp.abs(self.residual) <= fraction * self.terms).all()
 
 
 class Equations(eqx.Module):
@@ -131,7 +101,20 @@ class Equations(eqx.Module):
         each = self.unknowns.spacing
         # Use a scalar if possible, because XLA is slow to fold long constants.
         spacing = jnp.asarray(each[0] if (each == each[0]).all() else each, sizes.dtype)
-        return finite_or_zero(point.jacobian.terms(_FLOOR * spacing * sizes))
+        return finite_or_zero(point.jacobian.terms(FLOOR * spacing * sizes))
+
+    def fit_floor(self, point: Point) -> Float[Array, " m"]:
+        """The rounding error of each residual of a fit. An unknown on its bound adds none."""
+        if self.box is None and np.ptp(self.unknowns.spacing) == 0:
+            floor = FLOOR * epsilon(point.x) * point.terms
+        else:
+            floor = self.rounding_floor(point, jnp.where(self.free(point), jnp.abs(point.x), 0))
+        return floor + epsilon(point.x) * jnp.abs(point.residual)
+
+    def gradient_beyond(self, point: Point, noise: Float[Array, " m"]) -> Float[Array, " n"]:
+        """The size of each free entry of the gradient of ‖F‖, less what this noise explains."""
+        error = point.jacobian.transposed_terms(noise * (1 / positive_or_one(point.norm)))
+        return jnp.where(self.free(point), jnp.maximum(jnp.abs(point.downhill) - error, 0), 0)
 
     def prefers(self, first: Result, second: Result) -> Bool[Array, ""]:
         """Whether one failed solve ended clearly nearer a solution than another."""
@@ -157,14 +140,34 @@ class Equations(eqx.Module):
                 lambda: self.algebra.differentiate(self, self.just_inside(x)),
                 lambda: stored,
             )
-        return self.restore(StoredPoint(x, residual, norm(residual), stored))
+        return self._point(x, residual, self.algebra.jacobian(self, stored))
 
-    def restore(self, point: StoredPoint) -> Point:
-        return Point(*point[:3], self.algebra.jacobian(self, point.derivatives))
+    def weighted(self, point: Point, weights: Float[Array, " m"] | None) -> Point:
+        """The point for the residuals times these weights, if there are any."""
+        if weights is None:
+            return point
+        jacobian = point.jacobian.with_rows_scaled(weights)
+        return self._point(point.x, point.residual * weights, jacobian)
 
-    def unevaluated(self, x: Float[Array, " n"]) -> StoredPoint:
-        residual = jnp.zeros(self.residual.size, x.dtype)
-        return StoredPoint(x, residual, residual[0], self.algebra.placeholder(residual, x))
+    def restore(self, stored: Point) -> Point:
+        return stored._replace(jacobian=self.algebra.jacobian(self, stored.jacobian))
+
+    def unevaluated(self, x: Float[Array, " n"]) -> Point:
+        """A stored point that holds only x."""
+        m, n = jnp.zeros(self.residual.size, x.dtype), jnp.zeros_like(x)
+        return Point(x, m, m[0], self.algebra.placeholder(m, x), m, m[0], n, n, n)
+
+    def _point(self, x: Array, residual: Array, jacobian: Jacobian) -> Point:
+        """Whatever a method does not read is never computed."""
+        size, terms, zeros = norm(residual), jacobian.terms(jnp.abs(x)), jnp.zeros_like(x)
+        excess = norm(jnp.where(jnp.abs(residual) <= FLOOR * epsilon(x) * terms, 0, residual))
+        downhill = -jacobian.transposed_times(residual * (1 / positive_or_one(size)))
+        is_costly = self.algebra.matrix_free and not self.is_fit
+        columns = zeros if is_costly else jacobian.column_norms()
+        point = Point(x, residual, size, jacobian, terms, excess, downhill, columns, zeros)
+        if not self.is_fit:
+            return point
+        return point._replace(gradient=self.gradient_beyond(point, self.fit_floor(point)))
 
 
 class LeastSquares(Equations):

@@ -27,7 +27,7 @@ from jaxfilter._globalization.perturbations import perturbation_step
 from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._linalg.choice import Dense
 from jaxfilter._linalg.operators import Subproblem
-from jaxfilter._problem.equations import Equations, StoredPoint
+from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._termination.root import RootMonitor
 
@@ -50,7 +50,7 @@ _START, _SEARCH, _RESTORE = range(3)
 class _State(NamedTuple):
     monitor: RootMonitor
     phase: Int[Array, ""]
-    point: StoredPoint  # x_k, with c, ‖c‖ and the Jacobian
+    point: Point  # x_k, with c, ‖c‖ and the Jacobian
     direction: Float[Array, " n"]  # s_k
     step_length: Float[Array, ""]  # α
     in_objective: Bool[Array, " m"]  # S1, as a mask

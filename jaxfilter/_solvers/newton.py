@@ -14,9 +14,13 @@ from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import Result, Status, count, first_status
 from jaxfilter._solvers.with_algebra import SolverWithAlgebra
+from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._termination.root import RootMonitor
 
+# These are heuristics of ours.
 _MOST_HALVINGS = 64  # of a step that meets NaN or inf
+_QUARTER_TOLERANCE = 0.05  # relative
+_OVERRELAXATION = 1.96  # 2 would land on the points where J is singular
 
 
 class _State(NamedTuple):
@@ -67,10 +71,9 @@ class Newton(SolverWithAlgebra):
         problem = problem.using(self._algebra)
         x, first = state.trial, state.result.stats.fn_evals == 0
         point = problem.linearise(x, problem.residual(x))
-        excess = point.excess
 
         # Solve F + J δ = 0.
-        contraction = jnp.where(first, 1, excess / state.excess)
+        contraction = jnp.where(first, 1, point.excess / state.excess)
         correction = point.jacobian.solve(
             Subproblem(
                 point.residual,
@@ -80,13 +83,18 @@ class Newton(SolverWithAlgebra):
                 is_consistent=True,
             )
         )
-        ahead = x + correction
+
+        # Beside a double root each step only halves the error, and so quarters ‖F‖. One of nearly
+        # twice the length does far better (Kelley and Suresh, 1983).
+        is_halving = jnp.abs(4 * contraction - 1) < _QUARTER_TOLERANCE
+        is_beside = is_halving & point.is_within(default_tolerance(x) ** 0.5)
+        ahead = x + jnp.where(is_beside, _OVERRELAXATION * correction, correction)
 
         # A point with NaN or inf in its residual, Jacobian or step is rejected.
         moved = point.is_finite & all_finite(ahead)
         trial = problem.project(jnp.where(moved, ahead, state.x / 2 + x / 2))
         halvings = jnp.where(moved, 0, state.halvings + 1)
-        setbacks = state.setbacks + jnp.int32(moved & (excess >= state.excess))
+        setbacks = state.setbacks + jnp.int32(moved & (point.excess >= state.excess))
         failure = first_status(
             ((~moved & first) | (halvings > _MOST_HALVINGS), Status.NONFINITE),
             ((setbacks >= self.patience) | (moved & (trial == x).all()), Status.STALLED),
@@ -100,7 +108,7 @@ class Newton(SolverWithAlgebra):
         return _State(
             monitor=monitor,
             x=jnp.where(moved, x, state.x),
-            excess=jnp.where(moved, excess, state.excess),
+            excess=jnp.where(moved, point.excess, state.excess),
             trial=trial,
             halvings=halvings,
             setbacks=setbacks,

@@ -39,7 +39,7 @@ class FitMonitor(NamedTuple):
     @staticmethod
     def may_pass(problem: Equations, point: Point) -> Bool[Array, ""]:
         is_flat = _cosines(problem, point) <= default_tolerance(point.x)
-        is_flat |= resolved_gradient(problem, point) == 0
+        is_flat |= point.gradient == 0
         return is_flat.all() | RootMonitor.may_pass(problem, point)
 
     def observe(
@@ -48,21 +48,13 @@ class FitMonitor(NamedTuple):
         """As for `RootMonitor`, with the Gauss-Newton step in the free unknowns as correction."""
         stuck, rises_around = failure != RUNNING, failure == Status.INFEASIBLE.value
         failure = jnp.where(rises_around, Status.STALLED.value, failure)
-        direction = _Direction.of(point, correction)
-        is_determined = direction.is_determined(default_tolerance(point.x))
-        root = self.root.observe(
-            problem, point, correction, stats, failure, is_determined=is_determined
-        )
+        root = self.root.observe(problem, point, correction, stats, failure)
 
-        cosine = _cosines(problem, point).max()
+        cosines = _cosines(problem, point)
+        cosine = cosines.max()
         if problem.tol is None:
-            ending = (stuck | (stats.steps >= problem.max_steps)) & ~root.result.success
-            passes = _is_minimum(problem, point, direction)
-            verdict = lax.cond(
-                ending & ~passes,
-                lambda: _status_at_end(problem, point, direction),
-                lambda: first_status((passes, Status.CONVERGED)),
-            )
+            ending = stuck | (stats.steps >= problem.max_steps)
+            verdict = _judge(problem, point, correction, cosines, ending & ~root.result.success)
         else:
             verdict = first_status((cosine <= problem.tol, Status.CONVERGED))
         # A column of zeros may hide a saddle, so it passes only after perturbations have failed.
@@ -115,27 +107,40 @@ class _Direction(NamedTuple):
         return self.is_resolved & (self.spread <= tol * self.scale)
 
 
-def _is_minimum(problem: Equations, point: Point, correction: _Direction) -> Bool[Array, ""]:
+def _judge(
+    problem: Equations, point: Point, correction: Array, cosines: Array, ending: Array
+) -> Int[Array, ""]:
     """Each unknown is accurate, or else rounding hides its gradient and the whole correction."""
-    tol, cosines = default_tolerance(point.x), _cosines(problem, point)
-    is_accurate = (jnp.abs(correction.vector) <= tol * jnp.abs(point.x)) & (cosines <= tol)
-    is_hidden = norm(correction.effect) <= norm(_floor(problem, point))
-    is_hidden &= correction.is_determined(tol**0.5)
-    is_hidden &= resolved_gradient(problem, point) == 0
-    return (is_accurate | is_hidden).all() & (cosines.max() <= tol**0.5)
+    tol = default_tolerance(point.x)
+    is_accurate = (jnp.abs(correction) <= tol * jnp.abs(point.x)) & (cosines <= tol)
+    may_be_hidden = (is_accurate | (point.gradient == 0)).all() & (cosines.max() <= tol**0.5)
+
+    def examined() -> Int[Array, ""]:
+        direction = _Direction.of(point, correction)
+        is_hidden = norm(direction.effect) <= norm(problem.fit_floor(point))
+        passes = may_be_hidden & is_hidden & direction.is_determined(tol**0.5)
+        return lax.cond(
+            ending & ~passes,
+            lambda: _status_at_end(problem, point, direction),
+            lambda: first_status((passes, Status.CONVERGED)),
+        )
+
+    passes = is_accurate.all()
+    is_doubtful = ~passes & (may_be_hidden | ending)
+    return lax.cond(is_doubtful, examined, lambda: first_status((passes, Status.CONVERGED)))
 
 
 def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> Int[Array, ""]:
     """The same test with the noise that samples show, and with room for redundant unknowns."""
     tol, size = default_tolerance(point.x), jnp.abs(point.residual)
-    samples, floor = Samples.around(problem, point, correction.vector), _floor(problem, point)
+    samples, floor = Samples.around(problem, point, correction.vector), problem.fit_floor(point)
     noise = floor + samples.noise
     noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
     # An inexact Jacobian, as of an adaptive ODE solve, errs in proportion to F.
     slope_error = MARGIN * norm(samples.slope_error) / norm(samples.terms)
     noise += jnp.where(MARGIN * slope_error <= 1, slope_error, 0) * size
     noise = jnp.where(MARGIN * norm(floor) <= norm(samples.change), noise, 0)
-    is_flat = _beyond(problem, point, noise + tol * size) == 0
+    is_flat = problem.gradient_beyond(point, noise + tol * size) == 0
     is_short = jnp.abs(correction.vector) <= tol**0.5 * jnp.abs(point.x)
     is_flat |= is_short & (_cosines(problem, point) <= tol)
 
@@ -158,24 +163,9 @@ def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> 
     )
 
 
-def resolved_gradient(problem: Equations, point: Point) -> Float[Array, " n"]:
-    """The size of each free entry of the gradient of ‖F‖, less its rounding error."""
-    return _beyond(problem, point, _floor(problem, point))
-
-
 def zero_columns(problem: Equations, point: Point) -> Bool[Array, " n"]:
     """The free unknowns that have no effect to first order."""
     return (point.columns == 0) & problem.free(point)
-
-
-def _beyond(problem: Equations, point: Point, noise: Float[Array, " m"]) -> Float[Array, " n"]:
-    error = point.jacobian.transposed_terms(noise / positive_or_one(point.norm))
-    return jnp.where(problem.free(point), jnp.maximum(jnp.abs(point.downhill) - error, 0), 0)
-
-
-def _floor(problem: Equations, point: Point) -> Float[Array, " m"]:
-    own = epsilon(point.x) * jnp.abs(point.residual)
-    return problem.rounding_floor(point, jnp.where(problem.free(point), jnp.abs(point.x), 0)) + own
 
 
 def _cosines(problem: Equations, point: Point) -> Float[Array, " n"]:

@@ -25,7 +25,7 @@ def model_step(
     point, sizes = verdict.point, state.region.sizes
     contraction = point.norm / before.point.norm
     if problem.is_fit:
-        contraction *= norm(state.gradient * sizes) / norm(before.gradient * sizes)
+        contraction *= norm(point.gradient * sizes) / norm(before.point.gradient * sizes)
     forcing = forcing_term(problem, point, contraction)
     is_wanted = is_correction | ((state.phase != START) & ~_is_perturbing(state))
     is_retry = ~verdict.accepted & ~is_correction & (before.phase != PERTURBATION)
@@ -63,7 +63,7 @@ def next_direction(
         # Where a column vanishes at zero, as for a parameter that enters by its square, the model
         # never gets there. So the first perturbation sets such unknowns to zero.
         has_faded = point.columns * jnp.abs(point.x) <= epsilon(sizes) ** 0.25 * point.norm
-        to_zero = jnp.where(has_faded & (state.gradient > 0), -point.x, 0)
+        to_zero = jnp.where(has_faded & (point.gradient > 0), -point.x, 0)
         perturbation = jnp.where(
             (state.rejections == 1) & (to_zero != 0).any(), to_zero, perturbation
         )

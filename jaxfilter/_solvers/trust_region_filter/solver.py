@@ -82,7 +82,6 @@ class TrustRegionFilter(SolverWithAlgebra):
             if self._restarts and not problem.is_fit
             else None,
             direction=jnp.zeros_like(x0),
-            gradient=jnp.zeros_like(x0),
             active=None if problem.box is None else jnp.zeros(x0.shape, bool),
             region=Region.of_sizes(jnp.ones_like(x0)),
             filter=empty_filter(point.residual),
@@ -101,7 +100,7 @@ class TrustRegionFilter(SolverWithAlgebra):
         filtering = self.use_filter & (before.descent.number <= restarts)
 
         # Steps 1 to 3: evaluate the trial point, and apply the ratio test and the filter.
-        old = problem.restore(before.point).weighted(before.weights)
+        old = problem.weighted(problem.restore(before.point), before.weights)
         trial = try_point(problem, before, old)
         verdict = accept_or_reject(problem, before, old, trial, filtering, restarts)
         point, accepted = verdict.unweighted, verdict.accepted

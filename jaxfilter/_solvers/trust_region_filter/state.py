@@ -9,7 +9,7 @@ from jaxfilter._globalization.filter import Filter
 from jaxfilter._globalization.model import Model
 from jaxfilter._globalization.region import Region
 from jaxfilter._globalization.restarts import Descent
-from jaxfilter._problem.equations import Point, StoredPoint
+from jaxfilter._problem.equations import Point
 from jaxfilter._result import Result
 from jaxfilter._termination.fit import FitMonitor
 from jaxfilter._termination.root import RootMonitor
@@ -27,10 +27,9 @@ _LEAST_FRACTION = 0.5
 class State(NamedTuple):
     monitor: RootMonitor | FitMonitor
     phase: Int[Array, ""]
-    point: StoredPoint
+    point: Point  # stored, and without the weights
     weights: Float[Array, " m"] | None  # of the residuals, if there may be restarts for a root
     direction: Float[Array, " n"]
-    gradient: Float[Array, " n"]  # for a fit, `resolved_gradient` at the point
     active: Bool[Array, " n"] | None  # the unknowns that are held on their bounds
     region: Region
     filter: Filter
@@ -73,7 +72,6 @@ class Verdict(NamedTuple):
     unweighted: Point  # the trial point if it was accepted, and else the old one
     weights: Float[Array, " m"] | None
     point: Point  # the same, with those weights
-    gradient: Float[Array, " n"]  # there
     accepted: Bool[Array, ""]
     ratio: Float[Array, ""]  # ρ, of the actual to the predicted decrease; negative if rejected
     noise: Float[Array, ""]  # the fraction of ‖F‖² that rounding may add or remove

@@ -18,7 +18,7 @@ from jaxfilter._solvers.trust_region_filter.state import (
     Trial,
     Verdict,
 )
-from jaxfilter._termination.fit import resolved_gradient, zero_columns
+from jaxfilter._termination.fit import zero_columns
 
 # These are heuristics of ours.
 FAIR_RATIO = 0.5  # the model still describes ‖F‖ at this ratio
@@ -84,10 +84,9 @@ def accept_or_reject(
     is_negligible = change <= jnp.maximum(noise, sqrt_eps)
     may_be_accepted = acceptable | (problem.is_fit & is_negligible) | may_explore
     needed_jacobian = starting | (finite_value & may_be_accepted)
-    point, gradient = problem.linearise(trial.x, trial.unweighted, needed_jacobian), state.gradient
+    point = problem.linearise(trial.x, trial.unweighted, needed_jacobian)
     if problem.is_fit:
-        gradient = resolved_gradient(problem, point)
-        before, after = (norm(g * state.region.sizes) for g in (state.gradient, gradient))
+        before, after = (norm(p.gradient * state.region.sizes) for p in (old, point))
         fell = (after < _HIDDEN_DECREASE * before) | (point.excess < _HIDDEN_DECREASE * old.excess)
         is_progress = is_negligible & fell
         ratio = jnp.where(is_progress, jnp.maximum(ratio, FAIR_RATIO), ratio)
@@ -109,8 +108,7 @@ def accept_or_reject(
     return Verdict(
         unweighted=point,
         weights=weights,
-        point=point.weighted(weights),
-        gradient=jnp.where(accepted, gradient, state.gradient),
+        point=problem.weighted(point, weights),
         accepted=accepted,
         ratio=jnp.where(accepted, ratio, -1),
         noise=noise,

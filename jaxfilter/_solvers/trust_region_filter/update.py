@@ -53,7 +53,6 @@ def update(
     return state._replace(
         point=verdict.unweighted.stored,
         weights=verdict.weights,
-        gradient=verdict.gradient,
         active=active,
         region=_next_region(problem, state, trial, verdict),
         filter=filter_,
