@@ -14,12 +14,12 @@ from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import Result, Status, count, first_status
 from jaxfilter._solvers.with_algebra import SolverWithAlgebra
-from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._termination.root import RootMonitor
 
 # These are heuristics of ours.
 _MOST_HALVINGS = 64  # of a step that meets NaN or inf
 _QUARTER_TOLERANCE = 0.05  # relative
+_BESIDE = 0.01  # a longer relative step may quarter ‖F‖ far from any root
 _OVERRELAXATION = 1.96  # 2 would land on the points where J is singular
 
 
@@ -87,7 +87,7 @@ class Newton(SolverWithAlgebra):
         # Beside a double root each step only halves the error, and so quarters ‖F‖. One of nearly
         # twice the length does far better (Kelley and Suresh, 1983).
         is_halving = jnp.abs(4 * contraction - 1) < _QUARTER_TOLERANCE
-        is_beside = is_halving & point.is_within(default_tolerance(x) ** 0.5)
+        is_beside = is_halving & (jnp.abs(correction) <= _BESIDE * jnp.abs(x)).all()
         ahead = x + jnp.where(is_beside, _OVERRELAXATION * correction, correction)
 
         # A point with NaN or inf in its residual, Jacobian or step is rejected.

@@ -108,7 +108,7 @@ class RootMonitor(NamedTuple):
         is_negligible = has_fallen | (largest <= tol * scale)
         is_doubtful = ~is_resolved | is_accurate | at_floor | (point.norm >= best)
         is_doubtful = is_negligible & (is_doubtful | (point.excess < _underflow(point.x)))
-        is_doubtful |= ending & (is_negligible | (largest <= tol**0.5 * scale))
+        is_doubtful |= ending & (is_negligible | is_close | (is_resolved & point.is_within(tol**0.5)))
         return lax.cond(
             is_doubtful & ~passes & all_finite(correction),
             lambda: self._examine(problem, point, correction, ending),
