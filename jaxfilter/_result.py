@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     """NaN or inf, at the start or all around the returned point, blocked the solve."""
     ILL_CONDITIONED = 7
     """Rounding hides the solution: the working precision cannot determine the unknowns."""
+    NONSMOOTH = 8
+    """The solve ended on a kink, with no evidence that it is a minimum."""
 
 
 RUNNING = -1  # The status of an unfinished solve; no `Solution` carries it.
@@ -77,6 +79,7 @@ class Result(NamedTuple):
     stats: Stats
     multipliers: Float[Array, " k"] | None = None  # of `minimize` alone
     history: Any = None  # the engine's `Log`, if one was asked for
+    kinks: Any = None  # the `Kinks` at x, if the functions can have any
 
     @classmethod
     def before_start(cls, x0: Float[Array, " n"], size: int) -> Self:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Call, Posed, aux_at
 from jaxfilter._api.compiled import as_tree, spread
+from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
@@ -47,6 +48,8 @@ class _PosedEquations(Posed):
         problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
         solver = solver._specialised(problem, unknowns, args)
         problem = problem.using(_algebra_for(solver, problem))
+        if kind.is_fit:
+            solver = with_kinks(solver, problem, unknowns.start, options.has_default_solver)
         return cls(options.watching(solver), problem, unknowns.start)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " m"]:

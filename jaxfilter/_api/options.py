@@ -24,6 +24,7 @@ class Options(NamedTuple):
     history: bool | int = False
     progress: bool = False
     throw: bool = False
+    has_default_solver: bool = False
 
     def checked(self, default_solver: Method, default_max_steps: int | None = None) -> "Options":
         """With defaults filled in, and real numbers as arrays so that new ones compile nothing."""
@@ -41,7 +42,7 @@ class Options(NamedTuple):
             (jax.tree.map(as_tree, solver), self.tol),
         )
         flags = bool(self.has_aux), _checked_history(self.history), bool(self.progress)
-        return Options(solver, tol, int(max_steps), *flags, bool(self.throw))
+        return Options(solver, tol, int(max_steps), *flags, bool(self.throw), self.solver is None)
 
     def watching(self, solver: Method) -> Method:
         return observed(solver, self.history, self.progress)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Posed, aux_at
+from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, joined
@@ -71,6 +72,7 @@ class PosedProgram(Posed):
         if any(form is not None and not form.matrix_free for form in forms):
             _check_size(problem.size)
         problem = problem.using(constant(problem.size.form_after(forms)))
+        solver = with_kinks(solver, problem, start, options.has_default_solver)
         return cls(options.watching(solver), problem, start, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:

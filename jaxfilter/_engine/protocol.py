@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._linalg.choice import LinearAlgebra
@@ -47,6 +47,10 @@ class Method(eqx.Module):
     def _members(self) -> tuple["Method", ...]:
         """The solvers that may run, in their order."""
         return (self,)
+
+    def _follows(self, failure: Result) -> ArrayLike:
+        """Whether, in a `Chain`, it takes over after this failure."""
+        return True
 
     def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> "Method":
         """The method that runs in this one's place, chosen while the solve is traced.

@@ -11,7 +11,7 @@ never looks stationary. No tangent is inspected, so this holds in both modes and
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -84,11 +84,18 @@ def without_false_nans(closed: Any, varied: Sequence[bool]) -> Any:
 
 def may_be_singular(closed: Any) -> bool:
     """Whether a derivative may fail to be finite where the value is. Library loops are left out."""
-    if any(eqn.primitive.name not in _PURE for eqn in _within_loops(closed.jaxpr)):
+    if has_library_loop(closed):
         return False
     names = {eqn.primitive.name for eqn in operations(closed.jaxpr, CUSTOM_CALLS)}
     has_poles = names & {*_IS_SINGULAR} - {"integer_pow"}
     return bool(names & {*_STEEP, *CUSTOM_CALLS} or (has_poles and names & _DISCARDING))
+
+
+def has_library_loop(closed: Any) -> bool:
+    """Whether a loop holds more than operations on arrays, as those of diffrax's solves do."""
+    loops = operations(closed.jaxpr, ("while", "scan"))
+    bodies = (body for eqn in loops for body in jaxprs_in_params(eqn.params))
+    return any(eqn.primitive.name not in _PURE for body in bodies for eqn in operations(body, ()))
 
 
 def inlined(closed: Any) -> Any:
@@ -105,7 +112,7 @@ def dependents(jaxpr: Any, varied: Sequence[bool]) -> set:
     """The variables that have a derivative in the `varied` inputs."""
     found = {var for var, is_varied in zip(jaxpr.invars, varied, strict=True) if is_varied}
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name != "stop_gradient" and not found.isdisjoint(_variables(eqn.invars)):
+        if eqn.primitive.name != "stop_gradient" and not found.isdisjoint(variables_among(eqn.invars)):
             found.update(var for var in eqn.outvars if _is_inexact(var.aval))
     return found
 
@@ -120,13 +127,13 @@ def _guarded_equations(jaxpr: Any, varied: Sequence[bool]) -> dict[int, bool]:
     for eqn in jaxpr.eqns:
         divides_by_data = not moving.issuperset(_denominators(eqn))
         is_source = eqn.primitive.name in _UNBOUNDED or divides_by_data
-        if is_source or not unbounded.isdisjoint(_variables(eqn.invars)):
+        if is_source or not unbounded.isdisjoint(variables_among(eqn.invars)):
             unbounded.update(eqn.outvars)
 
     guarded: dict[int, bool] = {}
     absorbed: set = set()  # the variables that may be inf or NaN while the outputs are not
     for eqn in reversed(jaxpr.eqns):
-        name, operands = eqn.primitive.name, _variables(eqn.invars)
+        name, operands = eqn.primitive.name, variables_among(eqn.invars)
         if moving.isdisjoint(eqn.outvars):
             continue
         absorbs = name in _SATURATING | _DISCARDING or not unbounded.isdisjoint(_denominators(eqn))
@@ -154,18 +161,12 @@ def _can_open(eqn: JaxprEqn) -> bool:
     return is_known and all(own.primitive.name in _PURE for own in inner)
 
 
-def _within_loops(jaxpr: Any) -> Iterator[JaxprEqn]:
-    for eqn in operations(jaxpr, ("while", "scan")):
-        for body in jaxprs_in_params(eqn.params):
-            yield from operations(body, ())
-
-
 def _without_unused(closed: Any) -> Any:
     """Drop the displaced values that no rule reads, which would only slow compilation."""
-    used, kept = set(_variables(closed.jaxpr.outvars)), []
+    used, kept = set(variables_among(closed.jaxpr.outvars)), []
     for eqn in reversed(closed.jaxpr.eqns):
         if eqn.effects or not used.isdisjoint(eqn.outvars):
-            used.update(_variables(eqn.invars))
+            used.update(variables_among(eqn.invars))
             kept.append(eqn)
     return closed.replace(jaxpr=closed.jaxpr.replace(eqns=kept[::-1]))
 
@@ -305,10 +306,10 @@ def _paired(array: Any, displaced: Any) -> _Value:
 def _denominators(eqn: JaxprEqn) -> list:
     name = eqn.primitive.name
     is_reciprocal = name == "rsqrt" or (name == "integer_pow" and eqn.params["y"] < 0)
-    return _variables(eqn.invars[-1:]) if name == "div" or is_reciprocal else []
+    return variables_among(eqn.invars[-1:]) if name == "div" or is_reciprocal else []
 
 
-def _variables(atoms: Sequence[Any]) -> list:
+def variables_among(atoms: Sequence[Any]) -> list:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 

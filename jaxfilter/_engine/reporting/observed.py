@@ -55,7 +55,7 @@ class Observed(Solver):
 
     @property
     def name(self) -> str:
-        return type(self.solver).__name__
+        return type(self._members[0]).__name__
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         inner = self.solver._init(problem, x0)

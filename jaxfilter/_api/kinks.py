@@ -1,0 +1,48 @@
+"""Decide how a solve treats the kinks of its functions. docs/nonsmooth.md gives the reasons."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter._engine.chain import Chain
+from jaxfilter._engine.protocol import Method, Solver, map_numbers
+from jaxfilter._jaxprs import can_trace
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.program import Program
+from jaxfilter._problem.singularities import has_library_loop
+from jaxfilter._problem.switches import switch_count
+from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
+from jaxfilter._solvers.filter_sqp.solver import FilterSQP
+from jaxfilter._solvers.nonsmooth.checked import CheckedAtKinks
+from jaxfilter._solvers.nonsmooth.multipliers import MethodOfMultipliers
+
+_MOST_ENTRIES = 2**15  # in the Hessian, and in the Jacobian of the switching variables
+
+
+def with_kinks(
+    solver: Method, problem: Equations | Program, x0: Float[Array, " n"], is_default: bool
+) -> Method:
+    """The solver with its verdicts on kinks checked; the default one also goes on from a kink."""
+    functions = problem.functions
+    if any(not f.forward_in_x or has_library_loop(f.jaxpr) for f in functions):
+        return solver
+    count = switch_count(functions, x0)
+    if count == 0 or not can_trace(jax.grad(lambda x: sum(f(x).sum() for f in functions)), x0):
+        return solver
+    if not is_default or x0.size * max(x0.size, count) > _MOST_ENTRIES:
+        return _checked(solver, count, hands_over=False)
+    minimiser = solver
+    if isinstance(problem, Equations):
+        minimiser = FilterSQP(matrix_free=False) if problem.box is None else FilterInteriorPoint()
+        minimiser = map_numbers(lambda number: jnp.asarray(number, x0.dtype), minimiser)
+    assert isinstance(minimiser, Solver)
+    first = _checked(solver, count, hands_over=True)
+    return Chain(first, MethodOfMultipliers(minimiser), from_best=True)
+
+
+def _checked(solver: Method, count: int, hands_over: bool) -> Method:
+    if isinstance(solver, Chain):
+        members = (_checked(member, count, hands_over) for member in solver.solvers)
+        return Chain(*members, from_best=solver.from_best)
+    assert isinstance(solver, Solver)
+    return CheckedAtKinks(solver, count, hands_over)

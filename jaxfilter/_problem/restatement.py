@@ -1,0 +1,56 @@
+"""A fit or a program with kinks, restated as a smooth program."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter._arrays import finite_or_zero, joined, norm, positive_or_one
+from jaxfilter._problem.bounds import Box
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.function import Function
+from jaxfilter._problem.program import Program
+from jaxfilter._problem.switches import Signature, switched
+
+
+class Scales(NamedTuple):
+    """Units in which the gradient of a fit's cost holds its cosines. A program keeps its own."""
+
+    x: Float[Array, " n"]  # powers of two, so that a point on a bound stays on it
+    residual: Float[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Equations | Program, x: Float[Array, " n"]) -> Self:
+        if isinstance(problem, Program):
+            return cls(jnp.ones_like(x), jnp.ones((), x.dtype))
+        residual = positive_or_one(norm(problem.residual(x)))
+        columns = jax.vmap(norm, 1)(problem.residual.jacobian(problem.off_bounds(x)))
+        lengths = finite_or_zero(residual / columns)
+        lengths = jnp.where(lengths > 0, lengths, positive_or_one(jnp.abs(x)))
+        return cls(jnp.ldexp(jnp.ones_like(x), jnp.frexp(lengths)[1]), residual)
+
+    def size_at(self, problem: Equations | Program, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A change in each unknown that counts as large."""
+        return jnp.maximum(jnp.abs(x), 1) if isinstance(problem, Program) else self.x
+
+
+def restated(problem: Equations | Program, scales: Scales, signature: Signature) -> Program:
+    """The program in x / `scales.x`, with the given σ at every switch."""
+    is_fit = isinstance(problem, Equations)
+
+    def traced(number: int) -> Function:
+        def value(u: Array) -> tuple[Array, None]:
+            own = switched(problem.functions[: number + 1], u * scales.x, signature)[0][number]
+            return jnp.square(own / scales.residual).sum() / 2 if is_fit else own, None
+
+        return Function.trace(value, scales.x)
+
+    objective, *constraints = map(traced, range(len(problem.functions)))
+    if isinstance(problem, Program):
+        limits, has_bounds = problem.limits, problem.has_bounds
+    else:
+        box = problem.box or (-jnp.inf, jnp.inf)
+        limits, has_bounds = Box(*(side / scales.x for side in box)), problem.box is not None
+    layout, max_steps = problem.unknowns, problem.max_steps
+    return Program(objective, tuple(constraints), limits, problem.tol, layout, max_steps, has_bounds)

@@ -1,0 +1,1 @@
+"""Minima and fits that lie on a kink."""

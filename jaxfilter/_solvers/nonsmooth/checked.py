@@ -1,0 +1,81 @@
+"""A solver for smooth functions, whose verdict on a kink is checked."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, positive_or_one
+from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.reporting.report import Describe
+from jaxfilter._result import Result, Status
+from jaxfilter._termination.kinks import Kinks, kinks_at
+
+_WINDOW = 32  # trials, after which a solver may be creeping along a kink; a heuristic of ours
+
+
+class _State(NamedTuple):
+    inner: Any
+    least_size: Float[Array, " n"]
+    earlier: Float[Array, " n"]  # the best point when this window began
+    kinks: Kinks
+    is_blocked: Bool[Array, ""]
+
+    @property
+    def result(self) -> Result:
+        result = self.inner.result
+        status = jnp.where(self.is_blocked, Status.NONSMOOTH.value, result.status)
+        return result._replace(status=status, kinks=self.kinks)
+
+
+class CheckedAtKinks(Solver):
+    """Ends as `NONSMOOTH` where a kink holds `solver` up, or hides a descent from its test."""
+
+    solver: Solver
+    switch_count: int = eqx.field(static=True)
+    hands_over: bool = eqx.field(static=True)  # whether to give up early, for a solver that follows
+
+    @property
+    def _handles(self) -> set[str]:
+        return self.solver._handles
+
+    @property
+    def _members(self) -> tuple[Method, ...]:
+        return self.solver._members
+
+    @property
+    def _measure_names(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.solver._measure_names
+
+    def _corners(self, state: _State) -> Float[Array, "slots k"] | None:
+        return self.solver._corners(state.inner)
+
+    def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
+        least_size = jnp.minimum(positive_or_one(jnp.abs(x0)), 1)
+        kinks = Kinks.none(self.switch_count, x0)
+        return _State(self.solver._init(problem, x0), least_size, x0, kinks, jnp.array(False))
+
+    def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
+        inner, describe = self.solver._attempt(problem, state.inner)
+        result, trials = inner.result, inner.result.stats.fn_evals
+        ends_window = trials // _WINDOW > state.inner.result.stats.fn_evals // _WINDOW
+        is_slow = (result.status == Status.MAX_STEPS.value) & (trials >= _WINDOW)
+        is_slow |= result.running & ends_window & self.hands_over
+        is_stuck = (result.status == Status.STALLED.value) | (
+            result.status == Status.NOT_A_MINIMUM.value
+        )
+
+        # A success is in doubt only if rounding decides its side of the kink.
+        size, eps = jnp.maximum(jnp.abs(result.x), state.least_size), epsilon(result.x)
+        distance = size * jnp.where(result.success, eps**0.75, eps ** (1 / 3))
+        distance += jnp.where(is_slow, jnp.abs(result.x - state.earlier) / _WINDOW, 0)
+        kinks = lax.cond(
+            result.success | is_slow | is_stuck,
+            lambda: kinks_at(problem, result.x, result.multipliers, distance, size),
+            lambda: Kinks.none(self.switch_count, size),
+        )
+        is_blocked = jnp.where(result.success, kinks.descends, kinks.active.any())
+        earlier = jnp.where(ends_window, result.x, state.earlier)
+        return _State(inner, state.least_size, earlier, kinks, is_blocked), describe

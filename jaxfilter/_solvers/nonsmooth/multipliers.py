@@ -1,0 +1,143 @@
+"""The method of multipliers for kinks.
+
+D. P. Bertsekas, "Nondifferentiable optimization via approximation", Mathematical Programming Study
+3 (1975), 1-25. Each |z| is replaced by the largest θ z − h (θ − σ)²/2 over θ in [−1, 1], which is
+smooth. After each smooth solve, σ becomes that θ. At a fixed point, either z = 0 or σ = sign z, so
+the limit is exact although the width h does not go to zero.
+"""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, select
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.reporting.report import Describe, Report
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.program import Program
+from jaxfilter._problem.restatement import Scales, restated
+from jaxfilter._problem.switches import switched
+from jaxfilter._result import Result, Stats, Status, first_status, no_work
+from jaxfilter._termination.kinks import Kinks, kinks_at
+
+# These are heuristics of ours. A width is relative to the change in z when x moves by its size.
+_FIRST_WIDTH = 0.03
+_SHRINK = 0.1
+_MOST_ROUNDS = 30
+
+
+class _State(NamedTuple):
+    result: Result
+    inner: Any
+    scales: Scales
+    signature: Float[Array, " s"]  # σ
+    widths: Float[Array, " s"]  # h
+    rounds: Int[Array, ""]
+    earlier_work: Stats
+
+
+class MethodOfMultipliers(Solver):
+    """Runs a smooth minimiser, `solver`, on one smoothed problem after another."""
+
+    solver: Solver
+
+    @property
+    def _handles(self) -> set[str]:
+        return self.solver._handles | {"least_squares"}
+
+    def _follows(self, failure: Result) -> Bool[Array, ""]:
+        return failure.status == Status.NONSMOOTH.value
+
+    def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
+        scales, z = Scales.of(problem, x0), switched(problem.functions, x0)[1].z
+        widths = _FIRST_WIDTH * _reach(problem, x0, scales.size_at(problem, x0))
+        signature = jnp.clip(z / widths, -1, 1)
+        inner = self.solver._init(_smoothed(problem, scales, signature, widths), x0 / scales.x)
+        result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0))
+        if isinstance(problem, Equations):
+            result = result._replace(value=jnp.zeros(problem.residual.size, x0.dtype), multipliers=None)
+        return _State(result, inner, scales, signature, widths, jnp.int32(0), no_work())
+
+    def _attempt(self, problem: Equations | Program, state: _State) -> tuple[_State, Describe]:
+        scales = state.scales
+        program = _smoothed(problem, scales, state.signature, state.widths)
+        inner, describe = self.solver._attempt(program, state.inner)
+        stats = jax.tree.map(operator.add, state.earlier_work, inner.result.stats)
+        state = state._replace(inner=inner, result=state.result._replace(stats=stats))
+
+        def in_users_terms() -> Report:
+            report = describe()
+            report = report._replace(x=report.x * scales.x, measures=None)
+            if isinstance(problem, Program):
+                return report
+            violation = scales.residual * jnp.sqrt(2 * jnp.asarray(report.objective))
+            return report._replace(violation=violation, objective=None)
+
+        ends_round = ~inner.result.running | (stats.steps >= problem.max_steps)
+        state = lax.cond(ends_round, lambda: self._next_round(problem, program, state), lambda: state)
+        return state, in_users_terms
+
+    def _next_round(self, problem: Equations | Program, program: Program, state: _State) -> _State:
+        """Update the multipliers, test the point, and begin the next smooth solve from it."""
+        found, stats, old, widths = state.inner.result, state.result.stats, state.signature, state.widths
+        x = found.x * state.scales.x
+        size, eps = state.scales.size_at(problem, x), epsilon(x)
+        z = switched(problem.functions, x, lambda z, i: _secant(z, old[i], widths[i]))[1].z
+        signature = jnp.where(jnp.isfinite(z), jnp.clip(old + z / widths, -1, 1), old)
+
+        # h |θ − σ| is |z| on a kink, and bounds the error of the smoothing off one.
+        distance = program.tolerance * size + 8 * eps * jnp.abs(x)
+        allowed, reach = _reach(problem, x, jnp.stack([distance, size]))
+        is_settled = (widths * jnp.abs(signature - old) <= allowed).all()
+        multipliers = found.multipliers if isinstance(problem, Program) else None
+        kinks = kinks_at(problem, x, multipliers, 4 * distance, size, signature)
+
+        here = _exactly(problem, found._replace(x=x, multipliers=multipliers, stats=stats, kinks=kinks))
+        if isinstance(problem, Program) and problem.tol is not None:
+            is_settled &= here.violation <= problem.tol
+        goes_on = found.success | (found.status == Status.STALLED.value)
+        is_last = (state.rounds + 1 >= _MOST_ROUNDS) | (stats.steps >= problem.max_steps)
+        status = first_status(
+            (found.success & is_settled & ~kinks.descends, Status.CONVERGED),
+            (found.status == Status.DIVERGED.value, Status.DIVERGED),
+            (is_settled | is_last | ~goes_on, Status.NONSMOOTH),
+        )
+        is_best = (status == Status.CONVERGED.value) | (state.rounds == 0)
+        best = select(is_best | ~problem.prefers(state.result, here), here, state.result)
+
+        # In a narrower band, the rounding of z would hide the slope along the kink.
+        widths = jnp.maximum(_SHRINK * widths, 8 * eps**0.5 * reach)
+        inner = self.solver._init(program, found.x)
+        best = best._replace(status=status)
+        return _State(best, inner, state.scales, signature, widths, state.rounds + 1, stats)
+
+
+def _smoothed(problem: Equations | Program, scales: Scales, sigma: Array, widths: Array) -> Program:
+    return restated(problem, scales, lambda z, place: _secant(z, sigma[place], widths[place]))
+
+
+def _secant(z: Array, sigma: Array, width: Array) -> Array:
+    """The smoothed |z|, divided by z."""
+    theta = sigma + z / width
+    is_inside, side = (jnp.abs(theta) < 1) | (z == 0), jnp.where(theta > 0, 1, -1)
+    outside = side - width * jnp.square(side - sigma) / (2 * jnp.where(is_inside, 1, z))
+    return jnp.where(is_inside, (sigma + theta) / 2, outside)
+
+
+def _reach(problem: Equations | Program, x: Array, distance: Array) -> Float[Array, "*k s"]:
+    """How far each z can move when the unknowns move by `distance`."""
+    slopes = jax.jacfwd(lambda x: switched(problem.functions, x)[1].z)(problem.off_bounds(x))
+    return positive_or_one(distance @ jnp.abs(finite_or_zero(slopes)).T)
+
+
+def _exactly(problem: Equations | Program, result: Result) -> Result:
+    """The result with the value and the violation of the user's own functions."""
+    value = problem.functions[0](result.x)
+    if isinstance(problem, Equations):
+        return result._replace(value=value, violation=norm(value))
+    excess = problem.excess(jnp.concatenate([result.x, problem.values(result.x)]))
+    return result._replace(value=value, violation=jnp.abs(excess).max())

@@ -1,0 +1,127 @@
+"""Whether a point lies on kinks, and whether leaving one descends. See docs/nonsmooth.md.
+
+Suppose that the Lagrangian is stationary with some signature σ in [−1, 1]. A step then changes it
+by Σ wᵢ (|zᵢ| − σᵢ zᵢ) to first order, where wᵢ is its slope in |zᵢ| and the sum is over the switches
+with zᵢ = 0. So no step descends if no wᵢ is negative: the normal growth condition of Griewank and
+Walther (2016). Switches with one and the same kink may cancel, so they are summed first.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._arrays import epsilon, finite_or_zero, irregular, joined
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.program import Program
+from jaxfilter._problem.switches import Switches, switched
+
+
+class Kinks(NamedTuple):
+    """The kinks at a point."""
+
+    signature: Float[Array, " s"]
+    active: Bool[Array, " s"]  # the switches at which the slope of the Lagrangian jumps
+    descends: Bool[Array, ""]  # whether a step across one of them does
+
+    @classmethod
+    def none(cls, count: int, like: Array) -> Self:
+        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), jnp.array(False))
+
+
+def kinks_at(
+    problem: Equations | Program,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " n+m"] | None,
+    distance: Float[Array, " n"],
+    size: Float[Array, " n"],
+    signature: Float[Array, " s"] | None = None,
+) -> Kinks:
+    """The kinks within `distance` of x. The signature is that of JAX's derivative, unless given."""
+    # Along these two directions, no two kinks change in the same proportion by chance.
+    first = irregular(x) * distance
+    directions = jnp.stack([first, first * jnp.linspace(-1, 1, x.size, dtype=x.dtype)])
+
+    def switches_at(x: Array) -> Switches:
+        fixed = None if signature is None else lambda _, place: signature[place]
+        return switched(problem.functions, x, fixed)[1]
+
+    here, changes = jax.vmap(
+        lambda d: jax.jvp(switches_at, (problem.off_bounds(x),), (d,)), out_axes=(None, 0)
+    )(directions)
+    if signature is not None:
+        here = here._replace(signature=signature)
+    reach = jnp.abs(changes.z).sum(0)
+    is_near = (jnp.abs(here.z) <= 2 * reach) & (reach > 0)
+    nowhere = Kinks(here.signature, jnp.zeros_like(is_near), jnp.array(False))
+
+    def examine() -> Kinks:
+        # A weight counts only if it is more than the error in x can explain.
+        nearby = x + 4 * epsilon(x) ** 0.5 * size * irregular(x)
+        points = problem.off_bounds(x), problem.off_bounds(nearby)
+        jumps, steps = lax.map(
+            lambda at: _jumps(problem, at, multipliers, here.signature, changes.z, directions),
+            jnp.stack(points),
+        )
+        group, orientation, is_on_bound = _groups(problem, x, changes.z, directions, is_near)
+
+        def total(terms: Array) -> Array:
+            kept = jnp.where(is_near & ~is_on_bound, finite_or_zero(terms), 0)
+            return jax.ops.segment_sum(kept, group, group.size + x.size)[group]
+
+        jump, rounding = jumps[0], epsilon(x) ** 0.5
+        error = total(jnp.abs(jumps[1] - jump) + rounding * jnp.abs(jump))
+        growth = total(jump) - jnp.abs(total(jump * orientation * here.signature))
+        # A `where` can also be discontinuous. Then x must lie on its lower side.
+        step, step_error = total(steps[0, 0] * orientation), total(rounding * steps[0, 1])
+        step_error += total(jnp.abs(steps[1, 0] - steps[0, 0]) + 2 * jnp.abs(jump))
+        is_between = total(1 - jnp.abs(here.signature)) > 0
+        falls = (total(steps[0, 0] * here.signature) > 0) | is_between
+        descends = jnp.where(jnp.abs(step) > step_error, falls, growth < -error)
+        active = is_near & (descends | (jnp.abs(total(jump)) > error))
+        return Kinks(here.signature, active, (is_near & descends).any())
+
+    return lax.cond(is_near.any(), examine, lambda: nowhere)
+
+
+def _jumps(
+    problem: Equations | Program,
+    x: Array,
+    multipliers: Array | None,
+    signature: Array,
+    z_changes: Float[Array, "2 s"],
+    directions: Float[Array, "2 n"],
+) -> tuple[Float[Array, " s"], Float[Array, "2 s"]]:
+    """Half the jump in the Lagrangian's slope at each switch; that in its value, and its terms."""
+
+    def evaluate(x: Array, shifts: Array | None = None) -> tuple[list[Array], Switches]:
+        return switched(problem.functions, x, lambda _, place: signature[place], shifts)
+
+    def lagrangian(shifts: Array) -> tuple[Array, Switches]:
+        values, switches = evaluate(x, shifts)
+        if multipliers is None:
+            return jnp.square(values[0]).sum() / 2, switches
+        return values[0][0] + (multipliers[x.size :] * joined([x[:0], *values[1:]])).sum(), switches
+
+    weights, here = jax.grad(lagrangian, has_aux=True)(jnp.zeros_like(signature))
+    gaps = jax.vmap(lambda d: jax.jvp(lambda x: evaluate(x)[1].gap, (x,), (d,))[1])(directions)
+    across = (gaps * (z_changes / jnp.hypot(*z_changes)[None])).sum(0)
+    return weights * across / 2, jnp.stack([weights * here.gap, abs(weights) * here.magnitude]) / 2
+
+
+def _groups(
+    problem: Equations | Program, x: Array, z_changes: Array, directions: Array, is_near: Array
+) -> tuple[Array, Array, ArrayLike]:
+    """A number for each kink; which way its switches face; and whether it lies along a bound."""
+    box = problem.bounds if isinstance(problem, Program) else problem.box
+    on_bound = jnp.zeros(x.shape, bool) if box is None else box.touches(x)
+    along, across = jnp.concatenate([z_changes, directions], 1)
+    angles = jnp.where(joined([is_near, on_bound]), jnp.arctan(across / along), jnp.nan)
+    order = jnp.argsort(angles)
+    is_new = ~(jnp.diff(angles[order], prepend=-jnp.inf) <= epsilon(x) ** 0.5)
+    group = jnp.zeros_like(order).at[order].set(jnp.cumsum(is_new) - 1)
+    of_switches, of_bounds = jnp.split(group, [is_near.size])
+    has_bound = jnp.zeros(group.shape, bool).at[of_bounds].set(True)
+    return of_switches, jnp.sign(z_changes[0]), has_bound[of_switches]
