@@ -12,7 +12,7 @@ from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
 from jaxfilter._derivatives.equations import equations_conditions
-from jaxfilter._derivatives.implicit import with_derivatives
+from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._engine.protocol import Method
 from jaxfilter._linalg.choice import Krylov, LinearAlgebra, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
@@ -58,13 +58,13 @@ class _PosedEquations(Posed):
     def solution(self, result: Result) -> Solution:
         residual = self.problem.residual
         found = result.x, result.value, aux_at(residual, result.x)
-        x, value, aux = with_derivatives(
+        x, value, aux = with_derivatives_on_kinks(
             equations_conditions(self.problem),
             self.problem,
             self.start,
             result.x,
             found,
-            result.success,
+            result,
         )
         x, fun = self.problem.unknowns.unflatten(x), residual.layout.unflatten(value)
         return Solution._of(result, x, fun, aux)

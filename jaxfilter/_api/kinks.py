@@ -9,14 +9,13 @@ from jaxfilter._engine.protocol import Method, Solver, map_numbers
 from jaxfilter._jaxprs import can_trace
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
+from jaxfilter._problem.restatement import can_restate
 from jaxfilter._problem.singularities import has_library_loop
 from jaxfilter._problem.switches import switch_count
 from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
 from jaxfilter._solvers.nonsmooth.checked import CheckedAtKinks
 from jaxfilter._solvers.nonsmooth.multipliers import MethodOfMultipliers
-
-_MOST_ENTRIES = 2**15  # in the Hessian, and in the Jacobian of the switching variables
 
 
 def with_kinks(
@@ -29,7 +28,7 @@ def with_kinks(
     count = switch_count(functions, x0)
     if count == 0 or not can_trace(jax.grad(lambda x: sum(f(x).sum() for f in functions)), x0):
         return solver
-    if not is_default or x0.size * max(x0.size, count) > _MOST_ENTRIES:
+    if not is_default or not can_restate(x0.size, count):
         return _checked(solver, count, hands_over=False)
     minimiser = solver
     if isinstance(problem, Equations):

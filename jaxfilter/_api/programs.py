@@ -14,7 +14,7 @@ from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, joined
-from jaxfilter._derivatives.implicit import with_derivatives
+from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._linalg.choice import MOST_KKT_ROWS, Size
 from jaxfilter._problem.arguments import Unknowns
@@ -84,8 +84,8 @@ class PosedProgram(Posed):
 
         z = joined([result.x, result.multipliers[problem.unknowns.size :]])
         found = result.x, result.multipliers, result.value, aux_at(objective, result.x)
-        x, multipliers, value, aux = with_derivatives(
-            kkt_conditions(problem), problem, self.start, z, found, result.success
+        x, multipliers, value, aux = with_derivatives_on_kinks(
+            kkt_conditions(problem), problem, self.start, z, found, result
         )
         x, fun = problem.unknowns.unflatten(x), objective.layout.unflatten(value)
         return Solution._of(result, x, fun, aux, self._unflatten(multipliers))

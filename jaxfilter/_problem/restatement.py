@@ -13,6 +13,13 @@ from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.switches import Signature, switched
 
+_MOST_ENTRIES = 2**14  # in the Hessian, and in the Jacobian of the switching variables
+
+
+def can_restate(unknowns: int, switches: int) -> bool:
+    """Whether the problem is small enough for several dense solves to cost little."""
+    return unknowns * max(unknowns, switches) <= _MOST_ENTRIES
+
 
 class Scales(NamedTuple):
     """Units in which the gradient of a fit's cost holds its cosines. A program keeps its own."""

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, finite_or_zero, irregular, joined
 from jaxfilter._problem.equations import Equations
@@ -23,12 +23,14 @@ class Kinks(NamedTuple):
     """The kinks at a point."""
 
     signature: Float[Array, " s"]
-    active: Bool[Array, " s"]  # the switches at which the slope of the Lagrangian jumps
-    descends: Bool[Array, ""]  # whether a step across one of them does
+    held: Bool[Array, " s"]  # one switch of each kink from which the Lagrangian rises both ways
+    is_on_kink: Bool[Array, ""]  # whether its slope or its value jumps here at all
+    descends: Bool[Array, ""]  # whether a step across some kink does
 
     @classmethod
     def none(cls, count: int, like: Array) -> Self:
-        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), jnp.array(False))
+        no = jnp.array(False)
+        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), no, no)
 
 
 def kinks_at(
@@ -55,7 +57,7 @@ def kinks_at(
         here = here._replace(signature=signature)
     reach = jnp.abs(changes.z).sum(0)
     is_near = (jnp.abs(here.z) <= 2 * reach) & (reach > 0)
-    nowhere = Kinks(here.signature, jnp.zeros_like(is_near), jnp.array(False))
+    nowhere = Kinks.none(is_near.size, x)._replace(signature=here.signature)
 
     def examine() -> Kinks:
         # A weight counts only if it is more than the error in x can explain.
@@ -65,23 +67,29 @@ def kinks_at(
             lambda at: _jumps(problem, at, multipliers, here.signature, changes.z, directions),
             jnp.stack(points),
         )
-        group, orientation, is_on_bound = _groups(problem, x, changes.z, directions, is_near)
+        group, is_first, is_on_bound = _groups(problem, x, changes.z, directions, is_near)
+        orientation = jnp.sign(changes.z[0])
 
-        def total(terms: Array) -> Array:
-            kept = jnp.where(is_near & ~is_on_bound, finite_or_zero(terms), 0)
-            return jax.ops.segment_sum(kept, group, group.size + x.size)[group]
+        (jump, other_jump), ((step, terms), (other_step, _)) = jumps, steps
+        sigma, rounding = here.signature, epsilon(x) ** 0.5
+        parts = [
+            jump,
+            jump * orientation * sigma,
+            jnp.abs(other_jump - jump) + rounding * jnp.abs(jump),
+            step * orientation,
+            step * sigma,
+            jnp.abs(other_step - step) + rounding * terms + 2 * jnp.abs(jump),
+            1 - jnp.abs(sigma),
+        ]
+        kept = jnp.where((is_near & ~is_on_bound)[None], finite_or_zero(jnp.stack(parts)), 0)
+        sums = jax.ops.segment_sum(kept.T, group, group.size + x.size)[group].T
+        jump, slope, error, step, fall, step_error, interior = sums
 
-        jump, rounding = jumps[0], epsilon(x) ** 0.5
-        error = total(jnp.abs(jumps[1] - jump) + rounding * jnp.abs(jump))
-        growth = total(jump) - jnp.abs(total(jump * orientation * here.signature))
         # A `where` can also be discontinuous. Then x must lie on its lower side.
-        step, step_error = total(steps[0, 0] * orientation), total(rounding * steps[0, 1])
-        step_error += total(jnp.abs(steps[1, 0] - steps[0, 0]) + 2 * jnp.abs(jump))
-        is_between = total(1 - jnp.abs(here.signature)) > 0
-        falls = (total(steps[0, 0] * here.signature) > 0) | is_between
-        descends = jnp.where(jnp.abs(step) > step_error, falls, growth < -error)
-        active = is_near & (descends | (jnp.abs(total(jump)) > error))
-        return Kinks(here.signature, active, (is_near & descends).any())
+        growth, is_step = jump - jnp.abs(slope), jnp.abs(step) > step_error
+        descends = jnp.where(is_step, (fall > 0) | (interior > 0), growth < -error).any()
+        is_on_kink = descends | (is_step | (jnp.abs(jump) > error)).any()
+        return Kinks(sigma, is_first & (growth > error), is_on_kink, descends)
 
     return lax.cond(is_near.any(), examine, lambda: nowhere)
 
@@ -113,15 +121,16 @@ def _jumps(
 
 def _groups(
     problem: Equations | Program, x: Array, z_changes: Array, directions: Array, is_near: Array
-) -> tuple[Array, Array, ArrayLike]:
-    """A number for each kink; which way its switches face; and whether it lies along a bound."""
+) -> tuple[Array, Array, Array]:
+    """A number for each kink; the first switch of each; and whether it lies along a bound."""
     box = problem.bounds if isinstance(problem, Program) else problem.box
     on_bound = jnp.zeros(x.shape, bool) if box is None else box.touches(x)
     along, across = jnp.concatenate([z_changes, directions], 1)
     angles = jnp.where(joined([is_near, on_bound]), jnp.arctan(across / along), jnp.nan)
     order = jnp.argsort(angles)
     is_new = ~(jnp.diff(angles[order], prepend=-jnp.inf) <= epsilon(x) ** 0.5)
-    group = jnp.zeros_like(order).at[order].set(jnp.cumsum(is_new) - 1)
+    rank = jnp.zeros_like(order).at[order].set(jnp.arange(order.size))
+    group, is_first = (jnp.cumsum(is_new) - 1)[rank], is_new[rank[: is_near.size]]
     of_switches, of_bounds = jnp.split(group, [is_near.size])
     has_bound = jnp.zeros(group.shape, bool).at[of_bounds].set(True)
-    return of_switches, jnp.sign(z_changes[0]), has_bound[of_switches]
+    return of_switches, is_first, has_bound[of_switches]

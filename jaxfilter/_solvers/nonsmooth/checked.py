@@ -11,15 +11,14 @@ from jaxfilter._arrays import epsilon, positive_or_one
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._result import Result, Status
+from jaxfilter._solvers.nonsmooth.window import LENGTH, Window
 from jaxfilter._termination.kinks import Kinks, kinks_at
-
-_WINDOW = 32  # trials, after which a solver may be creeping along a kink; a heuristic of ours
 
 
 class _State(NamedTuple):
     inner: Any
     least_size: Float[Array, " n"]
-    earlier: Float[Array, " n"]  # the best point when this window began
+    window: Window
     kinks: Kinks
     is_blocked: Bool[Array, ""]
 
@@ -55,27 +54,26 @@ class CheckedAtKinks(Solver):
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         least_size = jnp.minimum(positive_or_one(jnp.abs(x0)), 1)
         kinks = Kinks.none(self.switch_count, x0)
-        return _State(self.solver._init(problem, x0), least_size, x0, kinks, jnp.array(False))
+        return _State(self.solver._init(problem, x0), least_size, Window.start(x0), kinks, jnp.array(False))
 
     def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
         inner, describe = self.solver._attempt(problem, state.inner)
-        result, trials = inner.result, inner.result.stats.fn_evals
-        ends_window = trials // _WINDOW > state.inner.result.stats.fn_evals // _WINDOW
-        is_slow = (result.status == Status.MAX_STEPS.value) & (trials >= _WINDOW)
-        is_slow |= result.running & ends_window & self.hands_over
-        is_stuck = (result.status == Status.STALLED.value) | (
-            result.status == Status.NOT_A_MINIMUM.value
-        )
+        result, window = inner.result, state.window.after(describe().x)
+        size, eps = jnp.maximum(jnp.abs(result.x), state.least_size), epsilon(result.x)
+
+        # A first-order method may well recover from a standstill, but a Newton method does not.
+        has_stopped = window.is_standstill(size) & (self.solver._algebra is not None)
+        is_slow = result.running & (has_stopped | (window.is_full & self.hands_over))
+        is_slow |= (result.status == Status.MAX_STEPS.value) & (window.trials >= LENGTH)
+        is_stuck = jnp.isin(result.status, jnp.array([Status.STALLED, Status.NOT_A_MINIMUM]))
 
         # A success is in doubt only if rounding decides its side of the kink.
-        size, eps = jnp.maximum(jnp.abs(result.x), state.least_size), epsilon(result.x)
         distance = size * jnp.where(result.success, eps**0.75, eps ** (1 / 3))
-        distance += jnp.where(is_slow, jnp.abs(result.x - state.earlier) / _WINDOW, 0)
+        distance += jnp.where(is_slow, window.mean_step, 0)
         kinks = lax.cond(
             result.success | is_slow | is_stuck,
             lambda: kinks_at(problem, result.x, result.multipliers, distance, size),
             lambda: Kinks.none(self.switch_count, size),
         )
-        is_blocked = jnp.where(result.success, kinks.descends, kinks.active.any())
-        earlier = jnp.where(ends_window, result.x, state.earlier)
-        return _State(inner, state.least_size, earlier, kinks, is_blocked), describe
+        is_blocked = jnp.where(result.success, kinks.descends, kinks.is_on_kink)
+        return _State(inner, state.least_size, window, kinks, is_blocked), describe

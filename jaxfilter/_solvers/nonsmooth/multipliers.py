@@ -22,6 +22,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._problem.restatement import Scales, restated
 from jaxfilter._problem.switches import switched
 from jaxfilter._result import Result, Stats, Status, first_status, no_work
+from jaxfilter._solvers.nonsmooth.window import Window
 from jaxfilter._termination.kinks import Kinks, kinks_at
 
 # These are heuristics of ours. A width is relative to the change in z when x moves by its size.
@@ -38,6 +39,7 @@ class _State(NamedTuple):
     widths: Float[Array, " s"]  # h
     rounds: Int[Array, ""]
     earlier_work: Stats
+    window: Window
 
 
 class MethodOfMultipliers(Solver):
@@ -60,14 +62,15 @@ class MethodOfMultipliers(Solver):
         result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0))
         if isinstance(problem, Equations):
             result = result._replace(value=jnp.zeros(problem.residual.size, x0.dtype), multipliers=None)
-        return _State(result, inner, scales, signature, widths, jnp.int32(0), no_work())
+        return _State(result, inner, scales, signature, widths, jnp.int32(0), no_work(), Window.start(x0))
 
     def _attempt(self, problem: Equations | Program, state: _State) -> tuple[_State, Describe]:
         scales = state.scales
         program = _smoothed(problem, scales, state.signature, state.widths)
         inner, describe = self.solver._attempt(program, state.inner)
         stats = jax.tree.map(operator.add, state.earlier_work, inner.result.stats)
-        state = state._replace(inner=inner, result=state.result._replace(stats=stats))
+        window = state.window.after(describe().x * scales.x)
+        state = state._replace(inner=inner, window=window, result=state.result._replace(stats=stats))
 
         def in_users_terms() -> Report:
             report = describe()
@@ -78,6 +81,7 @@ class MethodOfMultipliers(Solver):
             return report._replace(violation=violation, objective=None)
 
         ends_round = ~inner.result.running | (stats.steps >= problem.max_steps)
+        ends_round |= window.is_standstill(scales.size_at(problem, window.last))
         state = lax.cond(ends_round, lambda: self._next_round(problem, program, state), lambda: state)
         return state, in_users_terms
 
@@ -99,7 +103,7 @@ class MethodOfMultipliers(Solver):
         here = _exactly(problem, found._replace(x=x, multipliers=multipliers, stats=stats, kinks=kinks))
         if isinstance(problem, Program) and problem.tol is not None:
             is_settled &= here.violation <= problem.tol
-        goes_on = found.success | (found.status == Status.STALLED.value)
+        goes_on = found.success | found.running | (found.status == Status.STALLED.value)
         is_last = (state.rounds + 1 >= _MOST_ROUNDS) | (stats.steps >= problem.max_steps)
         status = first_status(
             (found.success & is_settled & ~kinks.descends, Status.CONVERGED),
@@ -113,7 +117,7 @@ class MethodOfMultipliers(Solver):
         widths = jnp.maximum(_SHRINK * widths, 8 * eps**0.5 * reach)
         inner = self.solver._init(program, found.x)
         best = best._replace(status=status)
-        return _State(best, inner, state.scales, signature, widths, state.rounds + 1, stats)
+        return _State(best, inner, state.scales, signature, widths, state.rounds + 1, stats, Window.start(x))
 
 
 def _smoothed(problem: Equations | Program, scales: Scales, sigma: Array, widths: Array) -> Program:

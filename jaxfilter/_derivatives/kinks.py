@@ -1,0 +1,90 @@
+"""The derivatives of a solution on a kink: those of the smooth program that holds it there."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxfilter._arrays import constant, joined, select
+from jaxfilter._derivatives.implicit import Conditions, with_derivatives
+from jaxfilter._derivatives.kkt import kkt_conditions
+from jaxfilter._linalg.choice import Dense
+from jaxfilter._problem.bounds import Box
+from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.function import Function
+from jaxfilter._problem.program import Program
+from jaxfilter._problem.restatement import Scales, can_restate, restated
+from jaxfilter._problem.switches import switched
+from jaxfilter._result import Result
+from jaxfilter._termination.kinks import Kinks
+
+
+class _OnKinks(NamedTuple):
+    problem: Equations | Program
+    kinks: Kinks
+
+    def program(self, scales: Scales) -> Program:
+        """The program with its signature fixed, and z = 0 for each switch that is held."""
+        problem, kinks = self
+
+        def signature(_: Array, place: slice) -> Array:
+            return kinks.signature[place]
+
+        chosen = jnp.argsort(~kinks.held)[: scales.x.size]
+        slack = jnp.where(kinks.held[chosen], 0, jnp.inf).astype(scales.x.dtype)
+        switches = Function.trace(
+            lambda u: (switched(problem.functions, u * scales.x, signature)[1].z[chosen], None),
+            scales.x,
+        )
+        program = restated(problem, scales, signature)
+        limits = Box(joined([program.limits.lower, -slack]), joined([program.limits.upper, slack]))
+        constraints = *program.constraints, switches
+        return dataclasses.replace(program, constraints=constraints, limits=limits)
+
+
+def with_derivatives_on_kinks(
+    conditions: Conditions, problem: Any, x0: Array, z: Array, outputs: PyTree, result: Result
+) -> PyTree:
+    """As `with_derivatives`, whose `conditions` hold only off the kinks."""
+    kinks, n = result.kinks, x0.size
+    if kinks is None:
+        return with_derivatives(conditions, problem, x0, z, outputs, result.success)
+    off = with_derivatives(conditions, problem, x0, z, outputs, result.success & ~kinks.is_on_kink)
+    if not can_restate(n, kinks.held.size):
+        return off
+    # The signature already makes the Lagrangian stationary, so the new multipliers are zero.
+    z = joined([z, jnp.zeros(min(n, kinks.held.size), z.dtype)])
+    is_regular = result.success & kinks.is_on_kink & (kinks.held.sum() <= n)
+    conditions = Conditions(_frame, _system, _outputs, Dense(), conditions.has_forward_mode)
+    on = with_derivatives(conditions, _OnKinks(problem, kinks), x0, z, outputs, is_regular)
+    return select(kinks.is_on_kink, on, off)
+
+
+def _scaled(z: Array, scales: Scales) -> Array:
+    return z.at[: scales.x.size].divide(scales.x)
+
+
+def _frame(on: _OnKinks, z: Array) -> tuple[PyTree, Any]:
+    scales = Scales.of(on.problem, z[: on.problem.unknowns.size])
+    program = on.program(scales)
+    active, is_sound = kkt_conditions(program).frame(program, _scaled(z, scales))
+    return (scales, active), is_sound
+
+
+def _system(on: _OnKinks, z: Array, frame: PyTree) -> Any:
+    scales, active = constant(frame)
+    program = on.program(scales)
+    system = kkt_conditions(program).system(program, _scaled(z, scales), active)
+    return system._replace(equations=lambda z, *rest: system.equations(_scaled(z, scales), *rest))
+
+
+def _outputs(on: _OnKinks, z: Array, frame: PyTree) -> PyTree:
+    """Along a kink, both of its pieces have the same derivative, so the user's function will do."""
+    (scales, active), problem = constant(frame), on.problem
+    program = on.program(scales)
+    u, multipliers, *_ = kkt_conditions(program).outputs(program, _scaled(z, scales), active)
+    x = u * scales.x
+    if isinstance(problem, Equations):
+        return x, *problem.residual.with_aux(x)
+    return x, multipliers[: problem.limits.lower.size], *problem.objective.with_aux(x)
