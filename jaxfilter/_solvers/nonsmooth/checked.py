@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import epsilon, positive_or_one
 from jaxfilter._engine.protocol import Method, Solver
@@ -20,13 +20,11 @@ class _State(NamedTuple):
     least_size: Float[Array, " n"]
     window: Window
     kinks: Kinks
-    is_blocked: Bool[Array, ""]
+    status: Int[Array, ""]
 
     @property
     def result(self) -> Result:
-        result = self.inner.result
-        status = jnp.where(self.is_blocked, Status.NONSMOOTH.value, result.status)
-        return result._replace(status=status, kinks=self.kinks)
+        return self.inner.result._replace(status=self.status, kinks=self.kinks)
 
 
 class CheckedAtKinks(Solver):
@@ -53,8 +51,8 @@ class CheckedAtKinks(Solver):
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         least_size = jnp.minimum(positive_or_one(jnp.abs(x0)), 1)
-        kinks = Kinks.none(self.switch_count, x0)
-        return _State(self.solver._init(problem, x0), least_size, Window.start(x0), kinks, jnp.array(False))
+        inner, kinks = self.solver._init(problem, x0), Kinks.none(self.switch_count, x0)
+        return _State(inner, least_size, Window.start(x0), kinks, inner.result.status)
 
     def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
         inner, describe = self.solver._attempt(problem, state.inner)
@@ -76,4 +74,5 @@ class CheckedAtKinks(Solver):
             lambda: Kinks.none(self.switch_count, size),
         )
         is_blocked = jnp.where(result.success, kinks.descends, kinks.is_on_kink)
-        return _State(inner, state.least_size, window, kinks, is_blocked), describe
+        status = jnp.where(is_blocked, Status.NONSMOOTH.value, result.status)
+        return _State(inner, state.least_size, window, kinks, status), describe

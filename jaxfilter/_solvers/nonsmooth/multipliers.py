@@ -94,7 +94,7 @@ class MethodOfMultipliers(Solver):
         signature = jnp.where(jnp.isfinite(z), jnp.clip(old + z / widths, -1, 1), old)
 
         # h |θ − σ| is |z| on a kink, and bounds the error of the smoothing off one.
-        distance = program.tolerance * size + 8 * eps * jnp.abs(x)
+        distance = program.tolerance / 8 * size + 8 * eps * jnp.abs(x)
         allowed, reach = _reach(problem, x, jnp.stack([distance, size]))
         is_settled = (widths * jnp.abs(signature - old) <= allowed).all()
         multipliers = found.multipliers if isinstance(problem, Program) else None
