@@ -29,19 +29,18 @@ def with_kinks(
     if count == 0 or not can_trace(jax.grad(lambda x: sum(f(x).sum() for f in functions)), x0):
         return solver
     if not is_default or not can_restate(x0.size, count):
-        return _checked(solver, count, hands_over=False)
+        return _checked(solver, count)
     minimiser = solver
     if isinstance(problem, Equations):
         minimiser = FilterSQP(matrix_free=False) if problem.box is None else FilterInteriorPoint()
         minimiser = map_numbers(lambda number: jnp.asarray(number, x0.dtype), minimiser)
     assert isinstance(minimiser, Solver)
-    first = _checked(solver, count, hands_over=True)
-    return Chain(first, MethodOfMultipliers(minimiser), from_best=True)
+    return Chain(_checked(solver, count), MethodOfMultipliers(minimiser), from_best=True)
 
 
-def _checked(solver: Method, count: int, hands_over: bool) -> Method:
+def _checked(solver: Method, count: int) -> Method:
     if isinstance(solver, Chain):
-        members = (_checked(member, count, hands_over) for member in solver.solvers)
+        members = (_checked(member, count) for member in solver.solvers)
         return Chain(*members, from_best=solver.from_best)
     assert isinstance(solver, Solver)
-    return CheckedAtKinks(solver, count, hands_over)
+    return CheckedAtKinks(solver, count)

@@ -67,6 +67,8 @@ def _scaled(z: Array, scales: Scales) -> Array:
 
 def _frame(on: _OnKinks, z: Array) -> tuple[PyTree, Any]:
     scales = Scales.of(on.problem, z[: on.problem.unknowns.size])
+    if isinstance(on.problem, Program):  # its multipliers are in the user's units
+        scales = scales._replace(value=jnp.ones_like(scales.value))
     program = on.program(scales)
     active, is_sound = kkt_conditions(program).frame(program, _scaled(z, scales))
     return (scales, active), is_sound

@@ -22,15 +22,16 @@ def can_restate(unknowns: int, switches: int) -> bool:
 
 
 class Scales(NamedTuple):
-    """Units in which the gradient of a fit's cost holds its cosines. A program keeps its own."""
+    """Units in which a fit's gradient holds its cosines, and an objective's slopes are near 1."""
 
     x: Float[Array, " n"]  # powers of two, so that a point on a bound stays on it
-    residual: Float[Array, ""]
+    value: Float[Array, ""]  # of the residual, or of the objective
 
     @classmethod
     def of(cls, problem: Equations | Program, x: Float[Array, " n"]) -> Self:
         if isinstance(problem, Program):
-            return cls(jnp.ones_like(x), jnp.ones((), x.dtype))
+            slope = _largest_slope(problem, x) if problem.tol is None else jnp.ones((), x.dtype)
+            return cls(jnp.ones_like(x), slope)
         residual = positive_or_one(norm(problem.residual(x)))
         columns = jax.vmap(norm, 1)(problem.residual.jacobian(problem.off_bounds(x)))
         lengths = finite_or_zero(residual / columns)
@@ -49,7 +50,8 @@ def restated(problem: Equations | Program, scales: Scales, signature: Signature)
     def traced(number: int) -> Function:
         def value(u: Array) -> tuple[Array, None]:
             own = switched(problem.functions[: number + 1], u * scales.x, signature)[0][number]
-            return jnp.square(own / scales.residual).sum() / 2 if is_fit else own, None
+            own = own / scales.value if number == 0 else own
+            return jnp.square(own).sum() / 2 if is_fit else own, None
 
         return Function.trace(value, scales.x)
 
@@ -60,4 +62,17 @@ def restated(problem: Equations | Program, scales: Scales, signature: Signature)
         box = problem.box or (-jnp.inf, jnp.inf)
         limits, has_bounds = Box(*(side / scales.x for side in box)), problem.box is not None
     layout, max_steps = problem.unknowns, problem.max_steps
-    return Program(objective, tuple(constraints), limits, problem.tol, layout, max_steps, has_bounds)
+    return Program(
+        objective, tuple(constraints), limits, problem.tol, layout, max_steps, has_bounds
+    )
+
+
+def _largest_slope(problem: Program, x: Float[Array, " n"]) -> Float[Array, ""]:
+    """Of the objective, on two opposite pieces: on one alone it may vanish."""
+
+    def objective(x: Array, sign: Array) -> Array:
+        return switched((problem.objective,), x, lambda z, _: jnp.full_like(z, sign))[0][0][0]
+
+    signs = jnp.array([-1, 1], x.dtype)
+    slopes = jax.vmap(jax.grad(objective), (None, 0))(problem.off_bounds(x), signs)
+    return positive_or_one(jnp.abs(finite_or_zero(slopes)).max())

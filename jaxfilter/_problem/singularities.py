@@ -112,7 +112,9 @@ def dependents(jaxpr: Any, varied: Sequence[bool]) -> set:
     """The variables that have a derivative in the `varied` inputs."""
     found = {var for var, is_varied in zip(jaxpr.invars, varied, strict=True) if is_varied}
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name != "stop_gradient" and not found.isdisjoint(variables_among(eqn.invars)):
+        if eqn.primitive.name != "stop_gradient" and not found.isdisjoint(
+            variables_among(eqn.invars)
+        ):
             found.update(var for var in eqn.outvars if _is_inexact(var.aval))
     return found
 

@@ -60,7 +60,10 @@ def switched(
     def choose(z: Array, a: Array, b: Array, at_tie: Any) -> Array:
         z, a, b = jnp.broadcast_arrays(z, a, b)
         start = sum(earlier.z.size for earlier in found)
-        place, side = slice(start, start + z.size), jnp.where(z > 0, 1, jnp.where(z < 0, -1, at_tie))
+        place, side = (
+            slice(start, start + z.size),
+            jnp.where(z > 0, 1, jnp.where(z < 0, -1, at_tie)),
+        )
         takes_a, is_finite = side >= 0, jnp.isfinite(z) & jnp.isfinite(a - b)
         gap, z = jnp.where(is_finite, a - b, 0), jnp.where(is_finite, z, jnp.inf)
         found.append(
@@ -83,18 +86,26 @@ def switched(
     return values, Switches(*map(joined, zip(*found, strict=True)))
 
 
-def _apply(choose: Callable, chosen: set[int], tests: set, eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+def _apply(
+    choose: Callable, chosen: set[int], tests: set, eqn: JaxprEqn, inputs: list[_Value]
+) -> list[_Value]:
     name, arrays = eqn.primitive.name, [value.array for value in inputs]
     if id(eqn) not in chosen:
         outputs, z = bind(eqn, *arrays), None
         if not tests.isdisjoint(eqn.outvars):
-            z = _COMPARISONS[name] * (arrays[0] - arrays[1]) if name in _COMPARISONS else inputs[0].z
+            z = (
+                _COMPARISONS[name] * (arrays[0] - arrays[1])
+                if name in _COMPARISONS
+                else inputs[0].z
+            )
             z = bind(eqn, z)[0] if name in _RESHAPINGS else -z if name == "not" else z
         return [_Value(out, z) for out in outputs]
 
     def extreme(kind: str, a: Array, b: Array, at_tie: int = 0) -> Array:
         # As in JAX, the result is NaN if either piece is.
-        return choose(_EXTREMES[kind] * (a - b), a, b, jnp.where(b != b, -1, jnp.where(a != a, 1, at_tie)))
+        return choose(
+            _EXTREMES[kind] * (a - b), a, b, jnp.where(b != b, -1, jnp.where(a != a, 1, at_tie))
+        )
 
     def within_rule(own: JaxprEqn, operands: list[Array]) -> list[Array]:
         kind = own.primitive.name  # the rule of `relu` takes the flat piece at its kink
@@ -136,7 +147,9 @@ def _switching_equations(closed: Any) -> tuple[Any, set[int], set]:
     for eqn in jaxpr.eqns:
         operands = variables_among(eqn.invars)
         compares = eqn.primitive.name in _COMPARISONS and not moving.isdisjoint(operands)
-        if (compares and _is_real(eqn.invars[0])) or (_keeps_comparison(eqn) and not tests.isdisjoint(operands)):
+        if (compares and _is_real(eqn.invars[0])) or (
+            _keeps_comparison(eqn) and not tests.isdisjoint(operands)
+        ):
             tests.update(eqn.outvars)
 
     chosen, needed = set(), set(variables_among(jaxpr.outvars[:1]))

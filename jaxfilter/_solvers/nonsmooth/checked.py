@@ -32,7 +32,6 @@ class CheckedAtKinks(Solver):
 
     solver: Solver
     switch_count: int = eqx.field(static=True)
-    hands_over: bool = eqx.field(static=True)  # whether to give up early, for a solver that follows
 
     @property
     def _handles(self) -> set[str]:
@@ -61,7 +60,7 @@ class CheckedAtKinks(Solver):
 
         # A first-order method may well recover from a standstill, but a Newton method does not.
         has_stopped = window.is_standstill(size) & (self.solver._algebra is not None)
-        is_slow = result.running & (has_stopped | (window.is_full & self.hands_over))
+        is_slow = result.running & has_stopped
         is_slow |= (result.status == Status.MAX_STEPS.value) & (window.trials >= LENGTH)
         is_stuck = jnp.isin(result.status, jnp.array([Status.STALLED, Status.NOT_A_MINIMUM]))
 

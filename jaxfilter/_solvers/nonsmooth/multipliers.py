@@ -22,7 +22,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._problem.restatement import Scales, restated
 from jaxfilter._problem.switches import switched
 from jaxfilter._result import Result, Stats, Status, first_status, no_work
-from jaxfilter._solvers.nonsmooth.window import Window
+from jaxfilter._solvers.nonsmooth.window import LENGTH, Window
 from jaxfilter._termination.kinks import Kinks, kinks_at
 
 # These are heuristics of ours. A width is relative to the change in z when x moves by its size.
@@ -61,8 +61,12 @@ class MethodOfMultipliers(Solver):
         inner = self.solver._init(_smoothed(problem, scales, signature, widths), x0 / scales.x)
         result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0))
         if isinstance(problem, Equations):
-            result = result._replace(value=jnp.zeros(problem.residual.size, x0.dtype), multipliers=None)
-        return _State(result, inner, scales, signature, widths, jnp.int32(0), no_work(), Window.start(x0))
+            result = result._replace(
+                value=jnp.zeros(problem.residual.size, x0.dtype), multipliers=None
+            )
+        return _State(
+            result, inner, scales, signature, widths, jnp.int32(0), no_work(), Window.start(x0)
+        )
 
     def _attempt(self, problem: Equations | Program, state: _State) -> tuple[_State, Describe]:
         scales = state.scales
@@ -70,26 +74,32 @@ class MethodOfMultipliers(Solver):
         inner, describe = self.solver._attempt(program, state.inner)
         stats = jax.tree.map(operator.add, state.earlier_work, inner.result.stats)
         window = state.window.after(describe().x * scales.x)
-        state = state._replace(inner=inner, window=window, result=state.result._replace(stats=stats))
+        state = state._replace(
+            inner=inner, window=window, result=state.result._replace(stats=stats)
+        )
 
         def in_users_terms() -> Report:
             report = describe()
             report = report._replace(x=report.x * scales.x, measures=None)
+            objective = jnp.asarray(report.objective)
             if isinstance(problem, Program):
-                return report
-            violation = scales.residual * jnp.sqrt(2 * jnp.asarray(report.objective))
-            return report._replace(violation=violation, objective=None)
+                return report._replace(objective=scales.value * objective)
+            return report._replace(violation=scales.value * jnp.sqrt(2 * objective), objective=None)
 
         ends_round = ~inner.result.running | (stats.steps >= problem.max_steps)
+        # Early rounds are cut short, since their wide smoothing may leave no minimum to find.
+        ends_round |= window.trials >= LENGTH * (1 + state.rounds)
         ends_round |= window.is_standstill(scales.size_at(problem, window.last))
-        state = lax.cond(ends_round, lambda: self._next_round(problem, program, state), lambda: state)
+        state = lax.cond(
+            ends_round, lambda: self._next_round(problem, program, state), lambda: state
+        )
         return state, in_users_terms
 
     def _next_round(self, problem: Equations | Program, program: Program, state: _State) -> _State:
         """Update the multipliers, test the point, and begin the next smooth solve from it."""
-        found, stats, old, widths = state.inner.result, state.result.stats, state.signature, state.widths
-        x = found.x * state.scales.x
-        size, eps = state.scales.size_at(problem, x), epsilon(x)
+        found, stats, scales = state.inner.result, state.result.stats, state.scales
+        x, old, widths = found.x * scales.x, state.signature, state.widths
+        size, eps = scales.size_at(problem, x), epsilon(x)
         z = switched(problem.functions, x, lambda z, i: _secant(z, old[i], widths[i]))[1].z
         signature = jnp.where(jnp.isfinite(z), jnp.clip(old + z / widths, -1, 1), old)
 
@@ -97,18 +107,22 @@ class MethodOfMultipliers(Solver):
         distance = program.tolerance / 8 * size + 8 * eps * jnp.abs(x)
         allowed, reach = _reach(problem, x, jnp.stack([distance, size]))
         is_settled = (widths * jnp.abs(signature - old) <= allowed).all()
-        multipliers = found.multipliers if isinstance(problem, Program) else None
+        multipliers = None if isinstance(problem, Equations) else found.multipliers * scales.value
         kinks = kinks_at(problem, x, multipliers, 4 * distance, size, signature)
 
-        here = _exactly(problem, found._replace(x=x, multipliers=multipliers, stats=stats, kinks=kinks))
+        here = _exactly(
+            problem, found._replace(x=x, multipliers=multipliers, stats=stats, kinks=kinks)
+        )
         if isinstance(problem, Program) and problem.tol is not None:
             is_settled &= here.violation <= problem.tol
         goes_on = found.success | found.running | (found.status == Status.STALLED.value)
+        has_gained = (state.rounds == 0) | problem.prefers(here, state.result)
+        is_cut_short = found.running & has_gained & ~state.window.is_standstill(size)
         is_last = (state.rounds + 1 >= _MOST_ROUNDS) | (stats.steps >= problem.max_steps)
         status = first_status(
             (found.success & is_settled & ~kinks.descends, Status.CONVERGED),
             (found.status == Status.DIVERGED.value, Status.DIVERGED),
-            (is_settled | is_last | ~goes_on, Status.NONSMOOTH),
+            ((is_settled & ~is_cut_short) | is_last | ~goes_on, Status.NONSMOOTH),
         )
         is_best = (status == Status.CONVERGED.value) | (state.rounds == 0)
         best = select(is_best | ~problem.prefers(state.result, here), here, state.result)
@@ -117,7 +131,9 @@ class MethodOfMultipliers(Solver):
         widths = jnp.maximum(_SHRINK * widths, 8 * eps**0.5 * reach)
         inner = self.solver._init(program, found.x)
         best = best._replace(status=status)
-        return _State(best, inner, state.scales, signature, widths, state.rounds + 1, stats, Window.start(x))
+        return _State(
+            best, inner, scales, signature, widths, state.rounds + 1, stats, Window.start(x)
+        )
 
 
 def _smoothed(problem: Equations | Program, scales: Scales, sigma: Array, widths: Array) -> Program:
