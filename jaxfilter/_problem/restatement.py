@@ -75,4 +75,4 @@ def _largest_slope(problem: Program, x: Float[Array, " n"]) -> Float[Array, ""]:
 
     signs = jnp.array([-1, 1], x.dtype)
     slopes = jax.vmap(jax.grad(objective), (None, 0))(problem.off_bounds(x), signs)
-    return positive_or_one(jnp.abs(finite_or_zero(slopes)).max())
+    return positive_or_one(jnp.abs(finite_or_zero(slopes)).max() / 8)

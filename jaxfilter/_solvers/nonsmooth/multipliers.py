@@ -22,13 +22,14 @@ from jaxfilter._problem.program import Program
 from jaxfilter._problem.restatement import Scales, restated
 from jaxfilter._problem.switches import switched
 from jaxfilter._result import Result, Stats, Status, first_status, no_work
-from jaxfilter._solvers.nonsmooth.window import LENGTH, Window
+from jaxfilter._solvers.nonsmooth.window import Window
 from jaxfilter._termination.kinks import Kinks, kinks_at
 
 # These are heuristics of ours. A width is relative to the change in z when x moves by its size.
 _FIRST_WIDTH = 0.03
 _SHRINK = 0.1
 _MOST_ROUNDS = 30
+_LONGEST_ROUND = 100  # steps
 
 
 class _State(NamedTuple):
@@ -87,8 +88,8 @@ class MethodOfMultipliers(Solver):
             return report._replace(violation=scales.value * jnp.sqrt(2 * objective), objective=None)
 
         ends_round = ~inner.result.running | (stats.steps >= problem.max_steps)
-        # Early rounds are cut short, since their wide smoothing may leave no minimum to find.
-        ends_round |= window.trials >= LENGTH * (1 + state.rounds)
+        # Smoothing breaks the symmetry of redundant parameters, and may leave no minimum to find.
+        ends_round |= inner.result.stats.steps >= _LONGEST_ROUND
         ends_round |= window.is_standstill(scales.size_at(problem, window.last))
         state = lax.cond(
             ends_round, lambda: self._next_round(problem, program, state), lambda: state
