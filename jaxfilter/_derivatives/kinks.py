@@ -48,16 +48,16 @@ def with_derivatives_on_kinks(
 ) -> PyTree:
     """As `with_derivatives`, whose `conditions` hold only off the kinks."""
     kinks, n = result.kinks, x0.size
-    if kinks is None:
-        return with_derivatives(conditions, problem, x0, z, outputs, result.success)
-    off = with_derivatives(conditions, problem, x0, z, outputs, result.success & ~kinks.is_on_kink)
-    if not can_restate(n, kinks.held.size):
+    extras = () if result.multipliers is None else (result.multipliers,)
+    is_smooth = result.success if kinks is None else result.success & ~kinks.is_on_kink
+    off = with_derivatives(conditions, problem, x0, z, outputs, is_smooth, *extras)
+    if kinks is None or not can_restate(n, kinks.held.size):
         return off
     # The signature already makes the Lagrangian stationary, so the new multipliers are zero.
     z = joined([z, jnp.zeros(min(n, kinks.held.size), z.dtype)])
     is_regular = result.success & kinks.is_on_kink & (kinks.held.sum() <= n)
     conditions = Conditions(_frame, _system, _outputs, Dense(), conditions.has_forward_mode)
-    on = with_derivatives(conditions, _OnKinks(problem, kinks), x0, z, outputs, is_regular)
+    on = with_derivatives(conditions, _OnKinks(problem, kinks), x0, z, outputs, is_regular, *extras)
     return select(kinks.is_on_kink, on, off)
 
 
@@ -65,12 +65,16 @@ def _scaled(z: Array, scales: Scales) -> Array:
     return z.at[: scales.x.size].divide(scales.x)
 
 
-def _frame(on: _OnKinks, z: Array) -> tuple[PyTree, Any]:
+def _frame(on: _OnKinks, z: Array, multipliers: Array | None = None) -> tuple[PyTree, Any]:
     scales = Scales.of(on.problem, z[: on.problem.unknowns.size])
     if isinstance(on.problem, Program):  # its multipliers are in the user's units
         scales = scales._replace(value=jnp.ones_like(scales.value))
-    program = on.program(scales)
-    active, is_sound = kkt_conditions(program).frame(program, _scaled(z, scales))
+    program, z = on.program(scales), _scaled(z, scales)
+    if multipliers is None:  # a fit has only those of its bounds
+        u = z[: scales.x.size]
+        multipliers = jnp.where(program.bounds.touches(u), -program.evaluate(u).gradient, 0)
+    multipliers = jnp.pad(multipliers, (0, program.limits.lower.size - multipliers.size))
+    active, is_sound = kkt_conditions(program).frame(program, z, multipliers)
     return (scales, active), is_sound
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter._arrays import finite_or_zero, joined, norm, positive_or_one
+from jaxfilter._arrays import finite_or_zero, norm, positive_or_one
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.function import Function

@@ -32,11 +32,8 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
 
     # A-5.5 and A-5.9: a second-order correction replaces c − s by c_soc of (27).
     corrected = state.length * state.residual + outcome.residual
-    column_sizes = jnp.abs(point.jacobian).max(0, initial=0)
-    earlier_sizes = jnp.where(outcome.phase == RESTORE, state.column_sizes, 0)
     state = state._replace(
-        residual=jnp.where(correcting, corrected, iterate.residual(point)),
-        column_sizes=jnp.maximum(column_sizes, earlier_sizes),
+        residual=jnp.where(correcting, corrected, barrier.residual(point, iterate))
     )
 
     # A-4 and A-5.6: solve for the direction. Backtracking keeps it, unless a failed correction has
@@ -48,12 +45,11 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
         lambda: _direction(problem, state, rejected),
     )
     dx, d_multipliers = direction.primal[:n], direction.multipliers
-    direction = direction.unless_inconsistent(point, iterate, state.residual)
 
     # A-5.1: from a new iterate, begin the line search at α_max.
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
     current = jnp.stack([theta, barrier.objective(point, iterate)])
-    slope = point.gradient @ dx + barrier.gradient(iterate) @ direction.primal
+    slope = barrier.slope(point, iterate, direction)
     search = select(outcome.moved, state.search.begin(current, slope, max_length), state.search)
 
     # The rest of A-1: at a new start the system was (36), and θ there sets θ_min and θ_max.
@@ -80,29 +76,29 @@ def _direction(
     problem: Program, state: State, rejected: Bool[Array, ""]
 ) -> tuple[Float[Array, ""], Direction]:
     """δw, and the solution of the next phase's linear system."""
-    point, barrier, limits = state.scaled_point, state.barrier(problem), state.limits(problem)
+    point, barrier = state.scaled_point, state.barrier(problem)
     hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
     # Unequal weights break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
-    damping = state.restoration.damping * state.column_sizes * unequal
+    # Damping in proportion to the violation keeps each unknown's step within a multiple of its size.
+    damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
 
-    newton = barrier.newton_system(point, state.iterate, state.residual, weight)
+    terms = barrier.newton_system(point, state.iterate, state.residual, weight)
     others = {
         RESUME: barrier.multiplier_estimate_system(point, state.iterate),
-        FINISH: finish.active.newton_system(limits, point, finish.multipliers, hessian, weight),
-        RESTORE: restoration_system(limits, point, damping),
+        FINISH: finish.active.newton_system(barrier, point, finish.multipliers, hessian, weight),
+        RESTORE: restoration_system(barrier.limits, point, damping * unequal),
     }
-    terms = newton
     for phase, other in others.items():
         terms = select(state.phase == phase, other, terms)
-    system = hessian.kkt_system(point.jacobian, terms)
+    system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
     # Only a new search corrects the inertia. After a rejection the matrix, and so δw, is the same.
     weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
     shift = inertia_correction(system, weights, state.last_shift, is_new)
     shift = jnp.where(rejected, state.shift, shift)
     dx, d_multipliers = system.shifted(shift * weights).solve()
-    return shift, barrier.direction(point, newton, state.residual, dx, d_multipliers)
+    return shift, barrier.direction(point, state.iterate, state.residual, dx, d_multipliers)
 
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:

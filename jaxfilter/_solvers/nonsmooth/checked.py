@@ -38,6 +38,10 @@ class CheckedAtKinks(Solver):
         return self.solver._handles
 
     @property
+    def _name(self) -> str:
+        return self.solver._name
+
+    @property
     def _members(self) -> tuple[Method, ...]:
         return self.solver._members
 
