@@ -144,8 +144,12 @@ def _switching_equations(closed: Any) -> tuple[Any, set[int], set]:
     jaxpr = closed.jaxpr
     moving = dependents(jaxpr, [var is jaxpr.invars[-1] for var in jaxpr.invars])
     tests: set = set()  # the outcomes of comparisons that depend on x
+    positive: set = set()  # `logsumexp`, which is smooth, takes `abs` of a sum of exponentials
     for eqn in jaxpr.eqns:
         operands = variables_among(eqn.invars)
+        keeps_sign = eqn.primitive.name in ("reduce_sum", "abs", *_RESHAPINGS)
+        if eqn.primitive.name == "exp" or (keeps_sign and not positive.isdisjoint(operands)):
+            positive.update(eqn.outvars)
         compares = eqn.primitive.name in _COMPARISONS and not moving.isdisjoint(operands)
         if (compares and _is_real(eqn.invars[0])) or (
             _keeps_comparison(eqn) and not tests.isdisjoint(operands)
@@ -157,7 +161,8 @@ def _switching_equations(closed: Any) -> tuple[Any, set[int], set]:
         if needed.isdisjoint(eqn.outvars) or eqn.primitive.name == "stop_gradient":
             continue
         needed.update(variables_among(eqn.invars))
-        if eqn.outvars[0] in moving and _is_real(eqn.outvars[0]) and _is_choice(eqn, tests):
+        out = eqn.outvars[0]
+        if out in moving and out not in positive and _is_real(out) and _is_choice(eqn, tests):
             chosen.add(id(eqn))
     return closed, chosen, tests
 

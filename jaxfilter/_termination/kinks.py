@@ -1,9 +1,9 @@
 """Whether a point lies on kinks, and whether leaving one descends. See docs/nonsmooth.md.
 
 Suppose that the Lagrangian is stationary with some signature σ in [−1, 1]. A step then changes it
-by Σ wᵢ (|zᵢ| − σᵢ zᵢ) to first order, where wᵢ is its slope in |zᵢ| and the sum is over the switches
-with zᵢ = 0. So no step descends if no wᵢ is negative: the normal growth condition of Griewank and
-Walther (2016). Switches with one and the same kink may cancel, so they are summed first.
+by Σ wᵢ (|zᵢ| − σᵢ zᵢ) to first order, where wᵢ is its slope in |zᵢ| and the sum is over the
+switches with zᵢ = 0. So no step descends if no wᵢ is negative: the normal growth condition of
+Griewank and Walther (2016). Switches that share a kink may cancel, so they are summed first.
 """
 
 from typing import NamedTuple, Self

@@ -1,9 +1,10 @@
 """The method of multipliers for kinks.
 
-D. P. Bertsekas, "Nondifferentiable optimization via approximation", Mathematical Programming Study
-3 (1975), 1-25. Each |z| is replaced by the largest θ z − h (θ − σ)²/2 over θ in [−1, 1], which is
-smooth. After each smooth solve, σ becomes that θ. At a fixed point, either z = 0 or σ = sign z, so
-the limit is exact although the width h does not go to zero.
+D. P. Bertsekas, "Nondifferentiable optimization via approximation" (1975).
+
+Each |z| is replaced by the largest θ z − h (θ − σ)²/2 over θ in [−1, 1], which is smooth. After
+each smooth solve, σ becomes that θ. At a fixed point, either z = 0 or σ = sign z, so the limit is
+exact although the width h does not go to zero.
 """
 
 import operator
