@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import joined
-from jaxfilter._jaxprs import bind, evaluate, operations
+from jaxfilter._jaxprs import bind, evaluate, input_types, operations
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.singularities import dependents, inlined, variables_among
 
@@ -107,9 +107,13 @@ def _apply(
             _EXTREMES[kind] * (a - b), a, b, jnp.where(b != b, -1, jnp.where(a != a, 1, at_tie))
         )
 
-    def within_rule(own: JaxprEqn, operands: list[Array]) -> list[Array]:
+    def as_relu(own: JaxprEqn, operands: list[Array]) -> list[Array]:
         kind = own.primitive.name  # the rule of `relu` takes the flat piece at its kink
-        return [extreme(kind, *operands[:2], -1)] if kind in _EXTREMES else bind(own, *operands)
+        return (
+            [extreme(kind, operands[0], operands[1], -1)]
+            if kind in _EXTREMES
+            else bind(own, *operands)
+        )
 
     if name == "abs":
         out = choose(arrays[0], arrays[0], -arrays[0], 1)
@@ -120,7 +124,7 @@ def _apply(
     elif name in _EXTREMES:
         out = _in_pairs(functools.partial(extreme, name), arrays[0], eqn.params["axes"])
     elif name == "custom_jvp_call":
-        (out,) = evaluate(eqn.params["call_jaxpr"], arrays, lambda v: v, within_rule)
+        (out,) = evaluate(eqn.params["call_jaxpr"], arrays, lambda v: v, as_relu)
     else:  # `where(test, a, b)`, or `test * a`
         test, *others = sorted(inputs, key=lambda value: value.z is None)
         a = others[-1].array
@@ -148,7 +152,7 @@ def _switching_equations(closed: Any) -> tuple[Any, set[int], set]:
     for eqn in jaxpr.eqns:
         operands = variables_among(eqn.invars)
         keeps_sign = eqn.primitive.name in ("reduce_sum", "abs", *_RESHAPINGS)
-        if eqn.primitive.name == "exp" or (keeps_sign and not positive.isdisjoint(operands)):
+        if _within_rule(eqn) == {"exp"} or (keeps_sign and not positive.isdisjoint(operands)):
             positive.update(eqn.outvars)
         compares = eqn.primitive.name in _COMPARISONS and not moving.isdisjoint(operands)
         if (compares and _is_real(eqn.invars[0])) or (
@@ -172,10 +176,16 @@ def _is_choice(eqn: JaxprEqn, tests: set) -> bool:
     if name in ("select_n", "mul"):
         return not tests.isdisjoint(variables_among(eqn.invars[: 1 if name == "select_n" else 2]))
     if name == "custom_jvp_call":  # such as `relu`; a rule around anything more says it is smooth
-        inner = {own.primitive.name for own in operations(eqn.params["call_jaxpr"].jaxpr, ())}
-        return len(eqn.outvars) == 1 and inner in ({"max"}, {"min"}, {"max", "min"})
+        return len(eqn.outvars) == 1 and _within_rule(eqn) in ({"max"}, {"min"}, {"max", "min"})
     has_kink = name in ("abs", "clamp", *_EXTREMES)
-    return has_kink and _is_real(eqn.invars[0]) and eqn.invars[0].aval.size > 0
+    return has_kink and _is_real(eqn.invars[0]) and input_types(eqn)[0].size > 0
+
+
+def _within_rule(eqn: JaxprEqn) -> set[str]:
+    """The names of the operations under a custom derivative rule, or else the equation's own."""
+    if eqn.primitive.name != "custom_jvp_call":
+        return {eqn.primitive.name}
+    return {own.primitive.name for own in operations(eqn.params["call_jaxpr"].jaxpr, ())}
 
 
 def _keeps_comparison(eqn: JaxprEqn) -> bool:
