@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import epsilon, positive_or_one
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._result import Result, Status
@@ -70,7 +70,9 @@ class CheckedAtKinks(Solver):
 
         # A success is in doubt only if rounding decides its side of the kink.
         distance = size * jnp.where(result.success, eps**0.75, eps ** (1 / 3))
-        distance += jnp.where(is_slow, window.mean_step, 0)
+        # The best point of a solver that zigzags may lie well to one side.
+        offset = finite_or_zero(jnp.abs(window.last - result.x))
+        distance += jnp.where(is_slow, window.mean_step + offset, 0)
         kinks = lax.cond(
             result.success | is_slow | is_stuck,
             lambda: kinks_at(problem, result.x, result.multipliers, distance, size),
