@@ -20,6 +20,7 @@ nav:
       - Choosing a solver: solvers.md
       - Minimisation: minimize.md
       - ODE solves and other JAX code: functions.md
+      - Kinks and NaN derivatives: nonsmooth.md
       - Large problems: large.md
       - float32: float32.md
       - Looking inside a solve: inspecting.md

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Posed, aux_at
+from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, joined
-from jaxfilter._derivatives.implicit import with_derivatives
+from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._linalg.choice import MOST_KKT_ROWS, Size
 from jaxfilter._problem.arguments import Unknowns
@@ -71,6 +72,7 @@ class PosedProgram(Posed):
         if any(form is not None and not form.matrix_free for form in forms):
             _check_size(problem.size)
         problem = problem.using(constant(problem.size.form_after(forms)))
+        solver = with_kinks(solver, problem, start, options.has_default_solver)
         return cls(options.watching(solver), problem, start, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
@@ -82,14 +84,8 @@ class PosedProgram(Posed):
 
         z = joined([result.x, result.multipliers[problem.unknowns.size :]])
         found = result.x, result.multipliers, result.value, aux_at(objective, result.x)
-        x, multipliers, value, aux = with_derivatives(
-            kkt_conditions(problem),
-            problem,
-            self.start,
-            z,
-            found,
-            result.success,
-            result.multipliers,
+        x, multipliers, value, aux = with_derivatives_on_kinks(
+            kkt_conditions(problem), problem, self.start, z, found, result
         )
         x, fun = problem.unknowns.unflatten(x), objective.layout.unflatten(value)
         return Solution._of(result, x, fun, aux, self._unflatten(multipliers))
