@@ -106,9 +106,11 @@ class RootMonitor(NamedTuple):
 
         largest, scale = jnp.abs(point.residual).max(), point.terms.max()
         is_negligible = has_fallen | (largest <= tol * scale)
-        is_doubtful = ~is_resolved | is_accurate | at_floor | (point.norm >= best)
+        is_doubtful = ~is_resolved | is_accurate | at_floor
         is_doubtful = is_negligible & (is_doubtful | (point.excess < _underflow(point.x)))
-        is_doubtful |= ending & (is_negligible | is_close | (is_resolved & point.is_within(tol**0.5)))
+        is_doubtful |= ending & (
+            is_negligible | is_close | (is_resolved & point.is_within(tol**0.5))
+        )
         return lax.cond(
             is_doubtful & ~passes & all_finite(correction),
             lambda: self._examine(problem, point, correction, ending),
@@ -150,8 +152,7 @@ class RootMonitor(NamedTuple):
         is_noise = jnp.array(False)
         if not problem.is_fit:  # `FitMonitor` takes its own samples
             has_digits = is_accurate | (is_credible & (uncertainty <= MOST_UNCERTAINTY))
-            is_stagnant = has_digits & (found.norm >= self.result.violation)
-            is_due = is_accurate | (at_floor & is_close) | is_stagnant | ending
+            is_due = is_accurate | (at_floor & is_close) | ending
             is_noise = lax.cond(is_due & ~passes, within_noise, lambda: is_noise)
             passes |= is_noise & has_digits
 
