@@ -7,11 +7,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Call, Posed, aux_at
 from jaxfilter._api.compiled import as_tree, spread
+from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
 from jaxfilter._derivatives.equations import equations_conditions
-from jaxfilter._derivatives.implicit import with_derivatives
+from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._engine.protocol import Method
 from jaxfilter._linalg.choice import Krylov, LinearAlgebra, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
@@ -47,6 +48,8 @@ class _PosedEquations(Posed):
         problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
         solver = solver._specialised(problem, unknowns, args)
         problem = problem.using(_algebra_for(solver, problem))
+        if kind.is_fit:
+            solver = with_kinks(solver, problem, unknowns.start, options.has_default_solver)
         return cls(options.watching(solver), problem, unknowns.start)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -55,13 +58,13 @@ class _PosedEquations(Posed):
     def solution(self, result: Result) -> Solution:
         residual = self.problem.residual
         found = result.x, result.value, aux_at(residual, result.x)
-        x, value, aux = with_derivatives(
+        x, value, aux = with_derivatives_on_kinks(
             equations_conditions(self.problem),
             self.problem,
             self.start,
             result.x,
             found,
-            result.success,
+            result,
         )
         x, fun = self.problem.unknowns.unflatten(x), residual.layout.unflatten(value)
         return Solution._of(result, x, fun, aux)

@@ -1,0 +1,83 @@
+"""A solver for smooth functions, whose verdict on a kink is checked."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.reporting.report import Describe
+from jaxfilter._result import Result, Status
+from jaxfilter._solvers.nonsmooth.window import LENGTH, Window
+from jaxfilter._termination.kinks import Kinks, kinks_at
+
+
+class _State(NamedTuple):
+    inner: Any
+    least_size: Float[Array, " n"]
+    window: Window
+    kinks: Kinks
+    status: Int[Array, ""]
+
+    @property
+    def result(self) -> Result:
+        return self.inner.result._replace(status=self.status, kinks=self.kinks)
+
+
+class CheckedAtKinks(Solver):
+    """Ends as `NONSMOOTH` where a kink holds `solver` up, or hides a descent from its test."""
+
+    solver: Solver
+    switch_count: int = eqx.field(static=True)
+
+    @property
+    def _handles(self) -> set[str]:
+        return self.solver._handles
+
+    @property
+    def _name(self) -> str:
+        return self.solver._name
+
+    @property
+    def _members(self) -> tuple[Method, ...]:
+        return self.solver._members
+
+    @property
+    def _measure_names(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.solver._measure_names
+
+    def _corners(self, state: _State) -> Float[Array, "slots k"] | None:
+        return self.solver._corners(state.inner)
+
+    def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
+        least_size = jnp.minimum(positive_or_one(jnp.abs(x0)), 1)
+        inner, kinks = self.solver._init(problem, x0), Kinks.none(self.switch_count, x0)
+        return _State(inner, least_size, Window.start(x0), kinks, inner.result.status)
+
+    def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
+        inner, describe = self.solver._attempt(problem, state.inner)
+        result, window = inner.result, state.window.after(describe().x)
+        size, eps = jnp.maximum(jnp.abs(result.x), state.least_size), epsilon(result.x)
+
+        # A first-order method may well recover from a standstill, but a Newton method does not.
+        has_stopped = window.is_standstill(size) & (self.solver._algebra is not None)
+        is_slow = result.running & has_stopped
+        is_slow |= (result.status == Status.MAX_STEPS.value) & (window.trials >= LENGTH)
+        is_stuck = jnp.isin(result.status, jnp.array([Status.STALLED, Status.NOT_A_MINIMUM]))
+
+        # A success is in doubt only if rounding decides its side of the kink.
+        distance = size * jnp.where(result.success, eps**0.75, eps ** (1 / 3))
+        # The best point of a solver that zigzags may lie well to one side.
+        offset = finite_or_zero(jnp.abs(window.last - result.x))
+        distance += jnp.where(is_slow, window.mean_step + offset, 0)
+        kinks = lax.cond(
+            result.success | is_slow | is_stuck,
+            lambda: kinks_at(problem, result.x, result.multipliers, distance, size),
+            lambda: Kinks.none(self.switch_count, size),
+        )
+        is_blocked = jnp.where(result.success, kinks.descends, kinks.is_on_kink)
+        status = jnp.where(is_blocked, Status.NONSMOOTH.value, result.status)
+        return _State(inner, state.least_size, window, kinks, status), describe
