@@ -74,7 +74,7 @@ def test_docstrings_explain_every_argument_and_field(name):
 
 def test_imports_point_down_the_table_of_folders():
     layers = re.findall(
-        r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE
+        r"^\| `([a-z_]+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE
     )
     assert set(layers) == {path.parent.name for path in ROOT.glob("jaxfilter/*/__init__.py")}
     for place, layer in enumerate(layers):

@@ -40,7 +40,7 @@ class Region(NamedTuple):
     @classmethod
     def around(cls, point: Point, sizes: Float[Array, " n"]) -> Self:
         """A new region. An unknown that is nearly zero takes its size from its column of J."""
-        natural = point.norm / point.jacobian.column_norms()
+        natural = point.norm / point.columns
         negligible = sizes <= epsilon(sizes) ** 0.5 * natural
         guess = jnp.where(jnp.isfinite(natural), jnp.maximum(sizes, jnp.minimum(natural, 1)), sizes)
         sizes = positive_or_one(jnp.where(negligible, guess, sizes))

@@ -72,7 +72,7 @@ class Samples(NamedTuple):
             centre = jnp.clip(x, lower + lengths, upper - lengths)
         h = lengths * random_weights(x)
 
-        def sample(carry: tuple, row: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+        def sample(carry: tuple, row: tuple[Array, ...]) -> tuple[tuple, None]:
             (earlier, deviation, largest, slope), (position, weights, slope_weight) = carry, row
             change = problem.residual(problem.project(centre + position * h)) - point.residual
             window = (*earlier, change)

@@ -16,7 +16,7 @@ MOST_UNCERTAINTY = 0.003  # a larger relative correction leaves too few digits t
 _MOST_GROWTH = 1000  # of x, beyond which its rounding excuses only a residual that has fallen
 _FIT_FRACTION = 1e-3  # of τ, for ‖F‖ in a fit, whose damped steps would stop just short of it
 
-_Answer = tuple[Array, ...]  # x, F and ‖F‖
+_Answer = tuple[Array, Array, Array]  # x, F and ‖F‖
 
 
 class RootMonitor(NamedTuple):

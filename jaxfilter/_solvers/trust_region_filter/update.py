@@ -1,7 +1,6 @@
 """The second part of a step: update the region and the filter, and choose the next phase."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
@@ -81,8 +80,7 @@ def _next_region(problem: Equations, state: State, trial: Trial, verdict: Verdic
     new = select(perturbing | verdict.met_bound, old, new.rescaled(point, sizes, accepted))
 
     sizes = jnp.maximum(sizes, jnp.abs(state.result.x))
-    is_new = starting | (perturbing & accepted)
-    return lax.cond(is_new, lambda: Region.around(point, sizes), lambda: new)
+    return select(starting | (perturbing & accepted), Region.around(point, sizes), new)
 
 
 def choose_phase(
