@@ -1,7 +1,7 @@
 """The filter line search of Wächter and Biegler (2006), on a violation θ and a merit φ.
 
-It is steps A-5 and A-7 of their Algorithm A, one trial at a time. `FilterInteriorPoint`'s module
-cites the paper, whose equation numbers these are.
+It is steps A-5 and A-7 of their Algorithm A, one trial at a time, with their equation numbers.
+_solvers/filter_interior_point/solver.py gives the full reference.
 """
 
 from typing import NamedTuple, Self
@@ -14,10 +14,10 @@ from jaxfilter._arrays import epsilon, select
 from jaxfilter._globalization.filter import Filter
 
 _VIOLATION_MARGIN = 1e-5  # γθ of (18)
-_MERIT_MARGIN = 1e-8  # γφ of (18), at IPOPT's default
+_MERIT_MARGIN = 1e-8  # γφ of (18), at IPOPT's default; the paper has 1e-5
 _VIOLATION_POWER, _MERIT_POWER = 1.1, 2.3  # sθ and sφ of (19), whose δ is 1
-_ARMIJO = 1e-8  # ηφ of (20), at IPOPT's default
-_VIOLATION_RANGE = 1e4  # θ_max and θ_min are max(1, θ0) times and over this
+_ARMIJO = 1e-8  # ηφ of (20), at IPOPT's default; the paper has 1e-4
+_VIOLATION_RANGE = 1e4  # θ_max is max(1, θ0) times this, and θ_min is max(1, θ0) over this
 _MIN_LENGTH_SAFETY = 0.05  # γα of (23)
 _MOST_CORRECTIONS = 4  # p_max of A-5.9
 _CORRECTION_DECREASE = 0.99  # κ_soc of A-5.9
@@ -41,7 +41,7 @@ class BarrierSearch(NamedTuple):
     current: Float[Array, "2"]  # (θ, φ) at the iterate
     slope: Float[Array, ""]  # ∇φᵀd
     length: Float[Array, ""]  # α, which a second-order correction leaves unchanged
-    corrections: Int[Array, ""]  # p, the trial's count; −1 once the search has backtracked
+    corrections: Int[Array, ""]  # p, the corrections so far; −1 once the search has backtracked
     last_violation: Float[Array, ""]  # θ at the last trial
     rejected_by_filter: Bool[Array, ""]  # whether the filter alone rejected the last trial
 
@@ -90,7 +90,8 @@ class BarrierSearch(NamedTuple):
         sufficient = jnp.where(switching & below_min, armijo, decreases) & below_max
         accepted = sufficient & passes_filter
 
-        # A-5.5 corrects a first trial that did not reduce θ, and A-5.9 goes on while θ falls.
+        # A-5.5 corrects a first trial that did not reduce θ, and A-5.9 goes on while θ falls from
+        # trial to trial. Unlike A-5.7, we go on even if the filter rejected the correction.
         starts_correcting = (trial_theta >= theta) & (trial_theta > 0)
         has_fallen = trial_theta < _CORRECTION_DECREASE * self.last_violation
         keeps_correcting = (self.corrections > 0) & has_fallen
@@ -110,7 +111,8 @@ class BarrierSearch(NamedTuple):
             rejected_by_filter=sufficient,
         )
 
-        # A-7: augment the filter by (22). Empty it if it keeps shortening steps (Section 3.2).
+        # A-7: augment the filter by (22). Empty it if it keeps shortening steps, as in Section 3.2
+        # but without lowering θ_max.
         f_type = switching & armijo
         filtered_steps = jnp.where(self.rejected_by_filter, self.filtered_steps + 1, 0)
         after_step = self._replace(

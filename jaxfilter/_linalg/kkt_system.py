@@ -15,7 +15,7 @@ _SHIFT_INCREASE, _FIRST_SHIFT_INCREASE = 8, 100  # κw⁺, and its value until a
 
 
 class KKTTerms(NamedTuple):
-    """What makes [wH + P, Jᵀ; J, −D] (dx, dλ) = (top, bottom) out of a Hessian and a Jacobian.
+    """The system [wH + P, Jᵀ; J, −D] (dx, dλ) = (top, bottom), less its Hessian and Jacobian.
 
     It holds no matrix, so a method can select among several and factorise only one system.
     """
@@ -24,7 +24,7 @@ class KKTTerms(NamedTuple):
     primal_diagonal: Float[Array, " n"]  # P
     dual_diagonal: Float[Array, " m"]  # D
     pinned: Bool[Array, " n"]  # the unknowns whose dx is zero
-    included: Bool[Array, " m"]  # the other rows of J count as zero
+    included: Bool[Array, " m"]  # the rows of J to use; the others count as zero
     top: Float[Array, " n"]
     bottom: Float[Array, " m"]
 
@@ -53,7 +53,7 @@ def inertia_correction(
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, _ = state
-        # IC-1 and IC-4 test the inertia, first with no shift.
+        # IC-1 and IC-4 test the inertia, first with no shift. The system supplies IC-2's δc.
         done = system.shifted(shift * weights).has_right_inertia() | (shift > _MOST_SHIFT)
         # IC-3 chooses the first shift, and IC-5 increases it.
         reduced = jnp.maximum(last / _SHIFT_DECREASE, _LEAST_SHIFT)

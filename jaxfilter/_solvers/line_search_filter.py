@@ -1,13 +1,13 @@
 """The nonmonotone line-search filter method for c(x) = 0.
 
 Z. Jin and Y. Wang, "A Nonmonotone Line Search Filter Algorithm for the System of Nonlinear
-Equations", Mathematical Problems in Engineering 2012, article 971468. Step numbers refer to its
-Algorithm 2.1, and equation numbers to the paper.
+Equations", Mathematical Problems in Engineering 2012, article 971468. Steps 1 to 8 are those of its
+Algorithm 2.1, and R1 to R4 those of its restoration algorithm.
 
 The largest residuals form the set S1, and the others S2. The method minimises m = ‖c_S1‖² subject
-to θ = ‖c_S2‖² = 0. Unlike the paper, we put a floor under α_min and a ceiling on ‖c‖, make the
-tests in units of the current ‖c‖, and let restoration reduce all of ‖c‖. docs/line-search-filter.md
-gives the reasons.
+to θ = ‖c_S2‖² = 0. The references θ̄ and m̄ are the larger of the current value and the recent mean.
+Unlike the paper, we put a floor under α_min and a ceiling on ‖c‖, make the tests in units of the
+current ‖c‖, and let restoration reduce all of ‖c‖. docs/line-search-filter.md gives the reasons.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ _ARMIJO = 1e-4  # τ3 in (2.4)
 # These safeguards are not in the paper, and their values are heuristics of ours.
 _MIN_STEP_LENGTH = 0.003  # the floor of α_min, since (2.7) can be zero or negative
 _MIN_PREDICTED_DECREASE = 0.01  # the fraction of ‖c‖² that s must be predicted to remove
-_MAX_NORM_GROWTH = 100  # over ‖c(x0)‖, since an empty filter accepts any m if θ falls
+_MAX_NORM_GROWTH = 100  # the most ‖c‖ / ‖c(x0)‖, since an empty filter accepts any m if θ falls
 _RESTORATION_TARGET = 0.7  # restoration must cut ‖c‖ to this fraction
 _RESTART_FRACTION = 0.99  # a failed restoration is retried from a point below this fraction of ‖c‖
 
@@ -168,11 +168,11 @@ class LineSearchFilter(Solver):
         search_failed = searching & ~accepted & test.needs_restoration
         filter_ = state.filter.add(test.corner, when=h_type | search_failed)
 
-        # Step R2: restoration ends at a point that the filter accepts, once ‖c‖ is low enough.
+        # Step R2: restoration ends where the filter accepts. A target for ‖c‖ replaces (2.2).
         restored = restoring & accepted & passes_filter & (trial_norm <= state.restoration_target)
 
-        # Step 6: choose S1 afresh, unless the filter forbids the new pair. We do so after
-        # restoration too.
+        # Step 6: choose S1 afresh, unless the filter forbids the new pair, where the paper again
+        # tests (θ̄, m̄). We regroup after restoration too.
         new_split = largest(jnp.abs(residual), self.objective_size)
         new_pair = _measures(residual, trial_norm, new_split)
         regroup = starting | ((h_type | restored) & filter_.accepts(new_pair))
@@ -181,7 +181,7 @@ class LineSearchFilter(Solver):
         # Step 7 adds the pair to the memory, while Steps 1 and 8 start the memory again.
         memory = select(searching, state.memory.push(pair), Memory.filled(self.memory, pair))
 
-        # Step R4: adapt the damping, which stands in for the paper's radius.
+        # Step R4: adapt the damping, in place of a radius. Unlike R4, we can reject a step.
         restoration = restoration.update(accepted, actual_decrease, model.predicted_decrease)
         restoration = select(restoring, restoration, Restoration.start(x))
 
@@ -189,8 +189,8 @@ class LineSearchFilter(Solver):
         # from there before reporting a failure.
         restoration_failed = ~restored & restoration.has_failed
         restart = restoration_failed & (state.result.violation < _RESTART_FRACTION * point.norm)
-        restore = search_failed | restarting | (restoring & ~restored)
-        phase = jnp.int32(jnp.where(restart, _START, jnp.where(restore, _RESTORE, _SEARCH)))
+        to_restore = search_failed | restarting | (restoring & ~restored)
+        phase = jnp.int32(jnp.where(restart, _START, jnp.where(to_restore, _RESTORE, _SEARCH)))
         failure = first_status(
             (restart | ~restoration_failed, RUNNING),
             (met_nonfinite, Status.NONFINITE),
@@ -200,9 +200,10 @@ class LineSearchFilter(Solver):
 
         # Step 3: the s of (2.1). With the Gauss-Newton B and a regular Jacobian it is Newton's
         # step for any split. Step R3: in restoration, a Levenberg-Marquardt step replaces (2.8).
+        # The stopping test needs the undamped step near a root and after a failed restoration.
         column_scales = jnp.maximum(state.column_scales, point.columns)
         may_pass = accepted & state.monitor.may_pass(problem, point)
-        is_newton = ~restore | may_pass | restoration_failed
+        is_newton = ~to_restore | may_pass | restoration_failed
         damping = jnp.where(is_newton, 0, restoration.damping)
         direction = point.jacobian.solve(
             Subproblem(
@@ -213,7 +214,7 @@ class LineSearchFilter(Solver):
             )
         )
 
-        # Step 2: the stopping test.
+        # Step 2: the stopping test. We omit Step 3's stop at a small s, which need not be a root.
         stats = count(
             state.result.stats,
             steps=(searching & accepted) | search_failed | restarting,
@@ -221,14 +222,16 @@ class LineSearchFilter(Solver):
             jac_evals=needs_jacobian,
             restoration_steps=restoring,
         )
-        mid_step = restore & ~restoration_failed
+        mid_step = to_restore & ~restoration_failed
         correction = jnp.where(accepted | restoration_failed, direction, jnp.nan)
         monitor = state.monitor.observe(problem, point, correction, stats, failure, mid_step)
+
+        # Where restoration's model predicts no decrease, perturbations look for a lower ‖c‖.
         perturbation = perturbation_step(restoration.perturbation, monitor.reach)
         direction = jnp.where(restoration.perturbation > 0, perturbation, direction)
 
         # Step 4 starts from α = 1, and Step 4.3 shortens a rejected step (ρ1 ≤ ½ ≤ ρ2).
-        step_length = jnp.where(accepted | restore, 1, state.step_length / 2)
+        step_length = jnp.where(accepted | to_restore, 1, state.step_length / 2)
 
         def describe() -> Report:
             kind = first_of(

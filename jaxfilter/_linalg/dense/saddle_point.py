@@ -9,7 +9,7 @@ from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.dense.inertia import is_convex, row_sizes, without_pinned
 from jaxfilter._linalg.dense.least_squares import damped_least_squares
 
-# δc is this power of eps, relative to each row, and is always applied. A heuristic of ours.
+# δc is this power of eps, relative to each row. We always apply it, unlike step IC-2.
 _REGULARISATION_POWER = 0.8
 
 
@@ -32,13 +32,13 @@ class SaddlePoint(NamedTuple):
         return is_convex(self.hessian, self.jacobian, self.dual_diagonal, self.pinned)
 
     def solve(self) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-        """(dx, dλ). A small regularisation δc of D copes with dependent constraints."""
+        """(dx, dλ), by QR in place of LDLᵀ. Adding δc to D copes with dependent constraints."""
         n = self.top.size
         hessian, jacobian = without_pinned(self.hessian, self.jacobian, self.pinned)
         # An unknown with almost no curvature, as in a linear program, is scaled by its own size.
         # Scaled by H, its column would dominate J and make the rows parallel to working precision.
-        least = jnp.minimum(1 / jnp.square(self.x_scale), jnp.square(jacobian).sum(0))
-        sizes = jnp.maximum(row_sizes(hessian), least)
+        floor = jnp.minimum(1 / jnp.square(self.x_scale), jnp.square(jacobian).sum(0))
+        sizes = jnp.maximum(row_sizes(hessian), floor)
         schur = jnp.square(jacobian) @ (1 / sizes)  # an estimate of the diagonal of J H⁻¹ Jᵀ
         # Where H is tiny the estimate is huge, and without the cap δc would relax the constraints.
         capped = jnp.minimum(schur, jnp.square(jacobian).sum(1))
@@ -46,8 +46,8 @@ class SaddlePoint(NamedTuple):
 
         # Equilibrate symmetrically, since the barrier terms span many orders of magnitude.
         unit = 1 / jnp.sqrt(joined([sizes, positive_or_one(schur + dual_diagonal)]))
-        corner = jnp.where(jnp.eye(schur.size, dtype=bool), -dual_diagonal[None], 0)
-        matrix = jnp.block([[hessian, jacobian.T], [jacobian, corner]]) if schur.size else hessian
+        minus_d = jnp.where(jnp.eye(schur.size, dtype=bool), -dual_diagonal[None], 0)
+        matrix = jnp.block([[hessian, jacobian.T], [jacobian, minus_d]]) if schur.size else hessian
         rhs = joined([jnp.where(self.pinned, 0, self.top), self.bottom])
         matrix = matrix * unit[:, None] * unit[None]
         solution = unit * damped_least_squares(matrix, unit * rhs)

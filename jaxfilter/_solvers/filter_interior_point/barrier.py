@@ -1,9 +1,9 @@
 """The barrier problem of an interior-point method, and its primal-dual iterate.
 
 Every constraint gets a slack s, and we minimise φ = f(x) − μ Σ log(gaps) + ½ Σ δλ² subject to
-c(x) − s − δλ = 0. The gaps are the distances of (x, s) from its finite limits. So the paper's x is
-our (x, s, λ), its c(x) is our residual, and its X holds our gaps. A row with equal limits has no
-gaps, and stays on its limit. Everything is in scaled units.
+c(x) − s − δλ = 0. The rows are the n + m entries of (x, s), and the gaps are their distances from
+their finite limits. So the paper's x is our (x, s, λ), its c(x) is our residual, whose 1-norm is θ,
+and its X holds our gaps. A row with equal limits has no gaps. Everything is in scaled units.
 
 The paper has no terms in δ. They are the quadratic penalty Σ (c − s)² / 2δ in its well-conditioned
 form (Nocedal and Wright, Section 17.1), with δ proportional to μ. So this problem has an interior
@@ -25,8 +25,8 @@ from jaxfilter._problem.program import Point
 _BOUND_PUSH = 0.01  # κ1 and κ2 of Section 3.6
 _BOUNDARY_MARGIN = 0.01  # 1 − τ_min of (8)
 _DUAL_SPREAD = 1e10  # κΣ of (16)
-_LINEAR_DAMPING = 1e-5  # κd of Section 3.7, at IPOPT's default
-_LARGE_DUALS = 100  # s_max, in the scaling of E_μ
+_LINEAR_DAMPING = 1e-5  # κd of Section 3.7, at IPOPT's default; the paper has 1e-4
+_LARGE_DUALS = 100  # s_max, in the scaling of E_μ (5)
 
 # Heuristics of ours.
 _REGULARISATION = 1e-2  # δ ν² / μ; a larger one lets concave objectives run away more often
@@ -64,7 +64,7 @@ class Barrier(NamedTuple):
 
     limits: Box
     mu: Float[Array, ""]
-    multiplier_scale: Float[Array, " m"] | float = 1  # ν
+    multiplier_scale: Float[Array, " m"] | float = 1  # ν, the size that λ is expected to have
 
     @property
     def fixed(self) -> Bool[Array, " n+m"]:
@@ -126,7 +126,7 @@ class Barrier(NamedTuple):
         return self.mu * (slopes[0] - slopes[1])
 
     def optimality_error(self, point: Point, iterate: Iterate) -> Float[Array, ""]:
-        """E_μ, the error in the primal-dual equations. Here s_d also stands in for s_c."""
+        """E_μ of (5), the error in the primal-dual equations. Here s_d also stands in for s_c."""
         multipliers = iterate.multipliers
         dual = joined([point.gradient + multipliers @ point.jacobian, -multipliers])
         dual = jnp.where(self.fixed, 0, dual + iterate.signed_duals)
@@ -139,7 +139,7 @@ class Barrier(NamedTuple):
     def newton_system(
         self, point: Point, iterate: Iterate, residual: Float[Array, " m"], weight: Array
     ) -> KKTTerms:
-        """The symmetric system (11), with δ for the δc of (13). `weight` scales the Hessian."""
+        """The system (11), with δ where (13) has δc. `weight` is the objective's scale factor."""
         sigma, gradient = iterate.sigma.sum(0), self.gradient(iterate)
         terms = self._system(point, iterate.multipliers, weight, sigma, gradient, residual)
         return terms._replace(dual_diagonal=terms.dual_diagonal + self.regularisation)
@@ -215,7 +215,7 @@ class Barrier(NamedTuple):
         gradient: Float[Array, " n+m"],
         residual: Float[Array, " m"],
     ) -> KKTTerms:
-        """Eliminate ds = D (dλ + λ − gradient)."""
+        """The system in (dx, dλ) that is left once ds = D (dλ + λ − gradient) is eliminated."""
         n = point.x.size
         diagonal = self._slack_diagonal(sigma, n)
         top = -(point.gradient + gradient[:n] + multipliers @ point.jacobian)

@@ -50,10 +50,11 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     assessment = monitor.assess(problem, point, state.multipliers, hessian)
     violation, feasible = state.violation(problem, point), assessment.feasible
 
-    # decrease μ by (7) if the barrier problem is solved, or the step was tiny (Section 3.9).
+    # decrease μ by (7) if the barrier problem is solved, or after one tiny step (Section 3.9).
+    # `unbounded` means that the point is stationary only by multipliers that grow without limit, as
+    # at a cusp of the feasible set. More steps with this μ cannot help there.
     barrier, least_mu = state.barrier(problem), _least_mu(problem, state, feasible)
     error = barrier.optimality_error(state.scaled_point, state.iterate)
-    # Where only the multipliers fail the stopping test, more steps with this μ cannot help.
     solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
     decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
     next_mu = state.mu * jnp.minimum(_MU_FACTOR, jnp.sqrt(state.mu))
@@ -64,21 +65,22 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     starts_finish = stepped & is_near & ~state.monitor.unbounded
     finish, to_finish = _plan_finish(problem, state, outcome, assessment, starts_finish)
 
-    # The search fails below α_min, or if the least μ is not enough.
-    is_done = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
-    no_step = outcome.verdict.exhausted | (is_done & ~decreases_mu)
+    # The search fails below α_min, or if it needs a smaller μ and μ is at its floor.
+    is_stuck = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
+    no_step = outcome.verdict.exhausted | (is_stuck & ~decreases_mu)
 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
     # and a restoration that must reach feasibility tells them apart.
     multipliers = jnp.abs(state.iterate.multipliers)
     is_large = multipliers > _LARGE_MULTIPLIER * state.multiplier_scale
-    has_outgrown = stepped & ~feasible & ~to_finish & is_large.any()
-    search_failed = (no_step & searching & ~to_finish) | has_outgrown
-    target = jnp.where(has_outgrown, 0, _RESTORED * violation)
-    multiplier_scale = jnp.maximum(state.multiplier_scale, jnp.where(has_outgrown, multipliers, 0))
+    lambda_grew = stepped & ~feasible & ~to_finish & is_large.any()
+    search_failed = (no_step & searching & ~to_finish) | lambda_grew
+    target = jnp.where(lambda_grew, 0, _RESTORED * violation)
+    multiplier_scale = jnp.maximum(state.multiplier_scale, jnp.where(lambda_grew, multipliers, 0))
 
-    # restoration follows a failed search, and a restart a failed restoration or a cusp.
-    # At a feasible point there is nothing to restore, so the method is initialised again there.
+    # restoration follows a failed search. Unlike the paper's, it ignores the filter and leads
+    # back to A-1, which empties it. At a feasible point we go straight to A-1 (a retry). After a
+    # failed restoration or at a cusp, we go there from a displaced point (a restart).
     restored = restoring & ((violation <= state.restored_violation) | feasible)
     restoration_failed = restoring & ~restored & state.restoration.has_failed
     at_cusp = search_failed & state.monitor.unbounded
@@ -93,7 +95,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         problem, point, state.multipliers, hessian, assessment, stats, failure, to_finish
     )
 
-    # Leave a saddle point along negative curvature. Only a lower one resets the count of retries.
+    # Leave a saddle point along negative curvature. A lower saddle point resets the retries.
     escape = monitor.at_saddle
     margin = problem.tolerance * (jnp.abs(point.objective) + 1 / state.scaling.objective)
     is_new_saddle = escape & (point.objective + margin < state.saddle_objective)

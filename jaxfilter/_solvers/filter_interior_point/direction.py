@@ -30,14 +30,12 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     rejected = searching & ~outcome.moved
     correcting = rejected & outcome.verdict.correct
 
-    # A-5.5 and A-5.9: a second-order correction replaces c − s by c_soc of (27).
-    corrected = state.length * state.residual + outcome.residual
-    state = state._replace(
-        residual=jnp.where(correcting, corrected, barrier.residual(point, iterate))
-    )
+    # A-5.5 and A-5.9: a second-order correction replaces the residual by c_soc of (27).
+    c_soc = state.length * state.residual + outcome.residual
+    state = state._replace(residual=jnp.where(correcting, c_soc, barrier.residual(point, iterate)))
 
-    # A-4 and A-5.6: solve for the direction. Backtracking keeps it, unless a failed correction has
-    # overwritten it.
+    # A-4 and A-5.6: solve (13) for the direction, or (26) for a correction. Backtracking keeps the
+    # direction, unless a failed correction has overwritten it.
     keeps_direction = rejected & ~correcting & ~outcome.was_corrected
     shift, direction = lax.cond(
         keeps_direction,
@@ -46,7 +44,7 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     )
     dx, d_multipliers = direction.primal[:n], direction.multipliers
 
-    # A-5.1: from a new iterate, begin the line search at α_max.
+    # A-5.1: from a new iterate, begin the search at α_max. A correction takes α_soc of (28).
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
     current = jnp.stack([theta, barrier.objective(point, iterate)])
     slope = barrier.slope(point, iterate, direction)
@@ -78,7 +76,7 @@ def _direction(
     """δw, and the solution of the next phase's linear system."""
     point, barrier = state.scaled_point, state.barrier(problem)
     hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
-    # Unequal weights break any symmetry that would lead the iterates to a saddle point.
+    # Unequal damping and shifts break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
     # Damping in proportion to the violation limits each unknown's step to a multiple of its size.
     damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
@@ -93,7 +91,8 @@ def _direction(
         terms = select(state.phase == phase, other, terms)
     system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
-    # Only a new search corrects the inertia. After a rejection the matrix, and so δw, is the same.
+    # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).
+    # After a rejection the matrix, and so δw, is the same.
     weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
     shift = inertia_correction(system, weights, state.last_shift, is_new)
     shift = jnp.where(rejected, state.shift, shift)

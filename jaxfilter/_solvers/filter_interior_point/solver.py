@@ -5,10 +5,10 @@ algorithm for large-scale nonlinear programming", Mathematical Programming 106 (
 Steps such as A-5.2, equations and sections in this folder are those of the paper.
 
 The nested loops of Algorithm A are flattened into one, so that a batch can run it. Each pass
-evaluates one point, and the state's phase says what kind of point that is. The main departures are
-a quadratic penalty in place of relaxed bounds (barrier.py), a finish by Newton steps on the active
-set, a Levenberg-Marquardt restoration phase, and restarts from saddle points, cusps and failed
-restorations. docs/filter-interior-point.md lists the departures.
+evaluates one point, and the state's phase says what kind of point that is. barrier.py defines the
+notation. We depart from the paper by a quadratic penalty in place of relaxed bounds, a finish by
+Newton steps on the active set, Levenberg-Marquardt restoration, restarts, and having no watchdog.
+docs/filter-interior-point.md lists the departures.
 """
 
 import equinox as eqx

@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     verdict: Verdict
     is_tiny: Bool[Array, ""]  # the step was lost in rounding
     was_corrected: Bool[Array, ""]  # the trial was a second-order correction
-    residual: Float[Array, " m"]  # c − s at the trial
+    residual: Float[Array, " m"]  # c − s − δλ at the trial
 
 
 class State(NamedTuple):
@@ -72,7 +72,7 @@ class State(NamedTuple):
     iterate: Iterate
     direction: Direction
     length: Float[Array, ""]  # α, or α_soc for a second-order correction
-    residual: Float[Array, " m"]  # what the direction removes: c − s, or c_soc of (27)
+    residual: Float[Array, " m"]  # what the direction removes: c − s − δλ, or c_soc of (27)
     shift: Float[Array, ""]  # δw, the inertia correction of this direction
     last_shift: Float[Array, ""]  # δw_last, the latest that was not zero
     search: BarrierSearch
@@ -81,7 +81,7 @@ class State(NamedTuple):
     earlier_sigma: Float[Array, "2 n+m"]  # Σ when μ last fell
     finish: Finish
     restoration: Restoration
-    restored_violation: Float[Array, ""]  # the violation that ends the restoration
+    restored_violation: Float[Array, ""]  # restoration ends at or below this violation
     restarts: Int[Array, ""]  # from a displaced point, after a failed restoration or at a cusp
     retries: Int[Array, ""]  # after a failed search or start, or a return to a saddle point
     saddle_objective: Float[Array, ""]  # the objective at the last saddle point

@@ -34,8 +34,8 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
         jnp.where(searching, iterate.primal[: state.next_x.size], state.next_x)
     )
 
-    # A-5.3 and A-5.4 judge a point of the search. A finish must stay near, restoration must reduce
-    # the violation, and the other phases accept any finite point.
+    # A-5.3 and A-5.4 judge a point of the search, as A-5.7 and A-5.8 do a correction. A finish must
+    # stay near, restoration must reduce the violation, and other phases accept any finite point.
     search, pair, verdict, is_tiny = _judge_search(problem, state, trial, iterate)
     decrease, predicted_decrease = _restoration_progress(problem, state, trial)
     is_near = (jnp.abs(trial.x - state.point.x) <= _LONGEST_FINISH_STEP * state.x_scale).all()
@@ -75,8 +75,8 @@ def _judge_search(
     noise = eps * jnp.stack([theta_terms, _MERIT_ROUNDING * phi_terms])
     search, verdict = state.search.judge(jnp.where(trial.is_finite, pair, jnp.nan), noise)
 
-    # Section 3.9: a tiny step is accepted untested. Unless it was the first trial along its
-    # direction, the search has failed.
+    # Section 3.9: a tiny step is accepted untested, but we measure it against |x|, not 1 + |x|.
+    # Unless it was the first trial along its direction, the search has also failed.
     step = jnp.abs(state.length * state.direction.primal)
     is_tiny = (step <= _TINY_STEP * eps * jnp.abs(iterate.primal)).all() & trial.is_finite
     untested = verdict._replace(
@@ -118,10 +118,10 @@ def _with_hessian(problem: Program, state: State, moved: Bool[Array, ""]) -> Sta
 
 def _initialise(problem: Program, state: State) -> State:
     """A-1: the scaling (Section 3.8), slacks and duals (Section 3.6) for the current point."""
-    suitable = Scaling.at(problem, state.point, state.hessian)
-    # A later start may only make the scaling milder.
-    scaling = select(state.is_first, suitable, state.scaling.relaxed(suitable, 1)[0])
-    # A multiplier that balances the gradient is about the ratio of the two functions' variations.
+    fresh = Scaling.at(problem, state.point, state.hessian)
+    # A later start may only move the scale factors towards 1.
+    scaling = select(state.is_first, fresh, state.scaling.relaxed(fresh, 1)[0])
+    # ν: a multiplier that balances the gradient is about the variation of f over that of its row.
     point, x_scale = scaling.of(state.point), state.x_scale
     ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(jnp.abs(point.jacobian) @ x_scale)
     multiplier_scale = jnp.maximum(ratios, state.multiplier_scale)
