@@ -14,7 +14,8 @@ _MESSAGES = {
     Status.STALLED: (
         "No further progress could be made. If the point is nearly right, `tol` is finer than "
         "rounding allows: loosen it, or move from float32 to float64. Otherwise try another "
-        "start, and check that the function is smooth."
+        "start, and check that the function is smooth, and that no constraint's gradient "
+        "vanishes at the solution, as that of g(x)² = 0 does."
     ),
     Status.INFEASIBLE: (
         "The residual or constraint violation has a local minimum above zero here, or the bounds "

@@ -10,7 +10,7 @@ from jaxfilter._engine.reporting.report import Kind
 from jaxfilter._globalization.perturbations import PERTURBATIONS, perturbation_helps
 from jaxfilter._result import first_of
 
-# ρ1 and ρ2 of Jin and Wang (2012): thresholds on the ratio of actual to predicted decrease.
+# η1 and η2 of Jin and Wang (2012): thresholds on the ratio of actual to predicted decrease.
 _POOR_RATIO, _GOOD_RATIO = 0.25, 0.75
 
 # Heuristics of ours.

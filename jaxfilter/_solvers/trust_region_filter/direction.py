@@ -53,12 +53,12 @@ def next_direction(
         lengths = jnp.minimum(
             finite_or_zero(point.norm / point.columns), state.region.radius * sizes
         )
-        displacement = _DISPLACEMENT * irregular(sizes) * lengths * problem.free(point)
+        displacement = jnp.where(problem.free(point), _DISPLACEMENT * irregular(sizes) * lengths, 0)
         step += jnp.where(state.result.stats.steps == 0, displacement, 0)
 
         # Moving the other unknowns would hide what those with no first-order effect can gain.
         is_idle = zero_columns(problem, point)
-        perturbation *= jnp.where(is_idle.any(), is_idle, 1)
+        perturbation = jnp.where(is_idle | ~is_idle.any(), perturbation, 0)
 
         # Where a column vanishes at zero, as for a parameter that enters by its square, the model
         # never gets there. So the first perturbation sets such unknowns to zero.
