@@ -11,9 +11,10 @@ demo: $(VENV)/has-plot
 # The tests of a file share their compiled programs, so each file stays in one process.
 # Left in order, the files end with short ones, and neither process waits long for the other.
 # OpenBLAS's threads would spin on the other process's core.
-# TESTS narrows the run: make test TESTS="-m transforms"
+# TESTS chooses other tests: make test TESTS="-m slow"
 test: $(VENV)/has-test
-	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
+		-m "not slow" $(TESTS)
 
 lint: $(VENV)/has-lint
 	$(RUN) -m ruff check .

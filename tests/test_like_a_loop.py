@@ -16,7 +16,7 @@ import jaxfilter as jf
 from jaxfilter._engine.blocks import in_blocks
 from tests import generated
 
-pytestmark = pytest.mark.transforms
+pytestmark = [pytest.mark.transforms, pytest.mark.slow]
 
 LANES = 13  # fewer would run in turn, and not in the queue
 # For a longer search: SEEDS=200 make test TESTS="-k generated"

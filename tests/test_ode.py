@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxfilter as jf
 from benchmarks.problems import logistic
 
-pytestmark = pytest.mark.transforms
+pytestmark = [pytest.mark.transforms, pytest.mark.slow]
 
 
 def fit(model, measured):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -36,9 +37,11 @@ class Point(NamedTuple):
     @property
     def stored(self) -> Self:
         """In arrays alone. Slopes that are not finite become zeros, so a solver can move on."""
-        slopes = self.jacobian.stored, self.downhill, self.columns
-        jacobian, downhill, columns = map(finite_or_zero, slopes)
-        return self._replace(jacobian=jacobian, downhill=downhill, columns=columns)
+        slopes = {
+            name: getattr(self, name) for name in ("terms", "downhill", "columns", "gradient")
+        }
+        slopes["jacobian"] = self.jacobian.stored
+        return self._replace(**jax.tree.map(finite_or_zero, slopes))
 
     @property
     def is_finite(self) -> Bool[Array, ""]:

@@ -104,13 +104,13 @@ class RootMonitor(NamedTuple):
         if not problem.is_fit:
             passes |= at_floor & has_fallen & is_close
 
-        largest, scale = jnp.abs(point.residual).max(), point.terms.max()
-        is_negligible = has_fallen | (largest <= tol * scale)
-        is_doubtful = ~is_resolved | is_accurate | at_floor
-        is_doubtful = is_negligible & (is_doubtful | (point.excess < _underflow(point.x)))
-        is_doubtful |= ending & (
-            is_negligible | is_close | (is_resolved & point.is_within(tol**0.5))
-        )
+        coarsest_floor = FLOOR * float(problem.unknowns.spacing.max())  # if precisions are mixed
+        negligible = max(tol, coarsest_floor) * point.terms.max()
+        is_negligible = has_fallen | (jnp.abs(point.residual).max() <= negligible)
+        may_pass = ~is_resolved | is_accurate | point.is_within(coarsest_floor)
+        may_underflow = point.excess < _underflow(point.x)
+        may_be_noise = is_negligible | is_close | (is_resolved & point.is_within(tol**0.5))
+        is_doubtful = (is_negligible & (may_pass | may_underflow)) | (ending & may_be_noise)
         return lax.cond(
             is_doubtful & ~passes & all_finite(correction),
             lambda: self._examine(problem, point, correction, ending),

@@ -106,7 +106,9 @@ def choose_phase(
     )
     descent_ended = stalled | ~jnp.isfinite(point.norm) | (descent.is_slow & (restarts > 0))
     restart = descent_ended & (descent.number < restarts) & ~is_near_floor(point)
-    is_near_best = state.point.norm <= (_NEAR_BEST + verdict.noise) * state.result.violation
+    is_near_best = (
+        state.point.norm <= (_NEAR_BEST + finite_or_zero(verdict.noise)) * state.result.violation
+    )
     if state.weights is not None:  # A minimum of the weighted residuals is none of ‖F‖.
         is_near_best &= (state.weights == 1).all() | is_near_floor(point)
     return_to_best = descent_ended & ~restart & ~is_near_best
