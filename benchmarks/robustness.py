@@ -28,7 +28,7 @@ SETS = {
 OURS = {
     "default": None,
     "default, no filter": jf.Chain(
-        jf.Newton(patience=8), jf.TrustRegionFilter(use_filter=False, restarts=4)
+        jf.Newton(patience=8), jf.TrustRegionFilter(use_filter=False, restarts=5)
     ),
     "`TrustRegionFilter`": jf.TrustRegionFilter(),
     "`TrustRegionFilter`, no filter": jf.TrustRegionFilter(use_filter=False),

@@ -19,7 +19,7 @@ from jaxfilter._solvers.trust_region_filter.solver import TrustRegionFilter
 
 # Most starts need nothing but Newton's cheap steps. docs/solvers.md has the measurements.
 _PATIENCE = 8
-_LEAST_RESTARTS, _STEPS_FOR_EACH_RESTART = 4, 50
+_LEAST_RESTARTS, _STEPS_FOR_EACH_RESTART = 5, 50
 
 
 def root(
