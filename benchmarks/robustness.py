@@ -47,7 +47,7 @@ SOLVERS = {
         )
         for kind in (optx.Newton, optx.LevenbergMarquardt, optx.Dogleg)
     },
-    # Our default has 200 steps for Newton, and 200 for its five descents together.
+    # Our default has 200 steps for Newton, and 200 for its descents together. The peer has five.
     "optimistix with restarts, equal budget": peers.optimistix_with_restarts(TOL, 200, 200 // 5),
     "optimistix with restarts, 1,000 steps": peers.optimistix_with_restarts(TOL, 1000, 1000),
 }
