@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import norm, positive_or_one
+from jaxfilter._linalg.krylov.recurrences import step_to_boundary
 from jaxfilter._linalg.linear_map import Product
 
 # These limits are heuristics of ours.
@@ -65,7 +66,7 @@ def truncated_cg(
         product = free(hessian(state.direction))
         curvature = state.direction @ product
         nonconvex = ~(curvature > 0)
-        to_boundary = _step_to_boundary(state.step, state.direction, radius / unit)
+        to_boundary = step_to_boundary(state.step, state.direction, radius / unit)
         alpha = state.rho / curvature
         at_boundary = nonconvex | (alpha >= to_boundary)
         alpha = jnp.where(at_boundary, to_boundary, alpha)
@@ -95,10 +96,3 @@ def _with_next_direction(state: Iterate, preconditioner: Product | None) -> Iter
     beta = jnp.where(usable == state.preconditioned, rho / state.rho, 0)
     direction = z + beta * state.direction
     return state._replace(direction=direction, rho=rho, preconditioned=usable)
-
-
-def _step_to_boundary(step: Array, direction: Array, radius: ArrayLike) -> Float[Array, ""]:
-    """The multiple of `direction` that takes `step` to the boundary."""
-    inside, length = step / radius, jnp.sqrt(direction @ direction)
-    along, slack = inside @ direction / length, jnp.maximum(1 - inside @ inside, 0)
-    return (jnp.sqrt(along * along + slack) - along) * radius / length
