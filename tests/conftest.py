@@ -6,7 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxfilter._engine.xla import deferred
+from jaxfilter import _xla
 
 # The tests are mostly compilation, which is quicker with XLA's older code generator, and without
 # LLVM's optimiser and the passes that tune loops. Each flag has its quick value, and then the
@@ -58,12 +58,12 @@ def jit_as_users_do():
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Whatever is newly lowered gets the accelerator's program, which then runs on the CPU."""
-    real, asked = deferred.target_of, []
+    real, asked = _xla.target_of, []
 
     def target_of(context):
         asked.append(context)
         return real(context)._replace(platform="cuda")
 
-    monkeypatch.setattr(deferred, "target_of", target_of)
+    monkeypatch.setattr(_xla, "target_of", target_of)
     yield
     assert asked, "the test reused a program that was compiled for the CPU"

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxfilter._engine.batch import Batch, tuned
-from jaxfilter._engine.xla import kernels
+from jaxfilter import _xla
 
 pytestmark = pytest.mark.transforms
 
@@ -90,7 +90,7 @@ def inputs_that_xla_removes(a, b):
 def test_a_tuned_program_agrees_with_a_plain_one(fn, dtype):
     arrays = list(np.random.default_rng(0).uniform(0.1, 1.4, (2, 40, 16)).astype(dtype))
     program = jax.jit(lambda arrays: alone(fn, arrays)).lower(arrays)
-    assert ("xla_cpu_small_call" in program.as_text()) == kernels.AVAILABLE
+    assert ("xla_cpu_small_call" in program.as_text()) == _xla.HAS_KERNELS
     compiled = program.compile({"xla_disable_hlo_passes": ""})  # any pass might break a kernel
     found, expected = compiled(arrays), jax.jit(fn)(*arrays)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):

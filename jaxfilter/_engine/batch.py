@@ -13,10 +13,10 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Int, PyTree
 
 from jaxfilter._engine.devices import check_sharding
-from jaxfilter._engine.xla import kernels
-from jaxfilter._engine.xla.deferred import Target, deferred
+from jaxfilter._engine.xla.deferred import deferred
 from jaxfilter._engine.xla.fusion import fused
 from jaxfilter._precision import full_precision
+from jaxfilter._xla import Target
 
 
 class Batch(NamedTuple):
@@ -109,7 +109,6 @@ def tuned(
             traced = jax.make_jaxpr(functools.partial(all_jobs, target.platform, like))(operands)
         if target.platform != "cpu" or target.is_exported:
             return jaxpr_as_fun(traced)(*operands)
-        make_kernels = small and target.is_one_device and kernels.AVAILABLE
-        return fused(traced, *operands, make_kernels=make_kernels)
+        return fused(traced, *operands, make_kernels=small and target.has_kernels)
 
     return jax.tree.unflatten(jax.tree.structure(like), deferred(program, operands, types, alone))

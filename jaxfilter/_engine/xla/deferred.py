@@ -7,7 +7,7 @@ The platform cannot be known sooner: it follows the arguments of `jax.jit`, or i
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxfilter import _xla
 from jaxfilter._engine.xla.safe_vmap import mapped_size, safe_vmap
 from jaxfilter._precision import full_precision
-
-
-class Target(NamedTuple):
-    """What a program is being lowered for."""
-
-    platform: str
-    is_exported: bool  # then it may use only the operations that XLA promises to keep
-    is_one_device: bool  # whether XLA will leave it whole, and not partition it
-
+from jaxfilter._xla import Target
 
 Program = Callable[[Target, list[Array]], list[Array]]
 
@@ -58,19 +51,8 @@ def deferred(
     return _deferred.bind(*operands, call=call, outline=outline)
 
 
-def target_of(context: mlir.LoweringRuleContext) -> Target:
-    module = context.module_context
-    axes = module.axis_context
-    if isinstance(axes, mlir.SPMDAxisContext):
-        is_one_device = axes.manual_axes >= set(axes.mesh.axis_names)
-    else:
-        is_one_device = isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
-    platform = (context.platforms or module.platforms)[0]
-    return Target(platform, module.lowering_parameters.for_export, is_one_device)
-
-
 def _lower(context: mlir.LoweringRuleContext, *values: Any, call: _Call, outline: Any) -> Any:
-    target = target_of(context)
+    target = _xla.target_of(context)
     return mlir.lower_fun(lambda *arrays: call(target, list(arrays)))(context, *values)
 
 

@@ -16,8 +16,9 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxfilter._engine.xla.kernels import as_one_kernel, bind_in_kernel, fits_in_kernel, pinned
+from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
 from jaxfilter._jaxprs import bind, evaluate, has_bodies, output_types, with_bodies
+from jaxfilter._xla import as_one_kernel, pinned
 
 # Store a value if that saves more than this many operations for each of its entries.
 _COST_OF_STORING = 20

@@ -1,13 +1,11 @@
-"""Compile a run of small operations, loops and branches included, into one CPU kernel.
+"""Which operations can be compiled into one CPU kernel, and in what form.
 
 XLA launches a kernel for each fused operation, compiles each apart, and hands them between threads.
 For a solver's small arrays that costs more than the arithmetic. XLA can also emit a whole call as
 one function, as it does for its own small loops, but only from the operations that are listed here.
 """
 
-import contextlib
 import functools
-import importlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -20,50 +18,12 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
 from jaxfilter._jaxprs import CALLS, REDUCTIONS, SIMPLE, bind, has_bodies, input_types, output_types
-
-
-def _experimental(name: str, *modules: str) -> Any:
-    """A name from `jax.experimental`, or `None`. Any release may move it, and we can do without."""
-    for module in modules:
-        with contextlib.suppress(ImportError, AttributeError):
-            return getattr(importlib.import_module(f"jax.experimental.{module}"), name)
-    return None
-
-
-_Layout = _experimental("Layout", "layout")
-_constrain_layout = _Layout and _experimental("with_layout_constraint", "layout")
-_metadata_call = _experimental("xla_metadata_call", "xla_metadata", "scheduling_groups")
-
-# XLA does not document the attribute that asks for this, so it is used only where it was tested.
-AVAILABLE = jax.__version_info__ < (0, 13) and bool(_constrain_layout and _metadata_call)
+from jaxfilter._xla import pinned
 
 _MOST_ENTRIES = 2**16  # larger arrays gain from threads
 _MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
 _MOST_MOVED = 2048
 _BLOCKS = 4
-
-
-def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
-    """`fn(inputs)`. It may close over scalar constants alone, and must use `bind_in_kernel`.
-
-    XLA aborts if its simplifications leave a parameter of the kernel unused. So every one is also
-    returned, is pinned so that no constant is folded into it, and is not empty.
-    """
-
-    def kernel(passed: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
-        pairs = zip(passed, inputs, strict=True)
-        return fn([jnp.zeros(a.shape, a.dtype) if p is None else p for p, a in pairs]), passed
-
-    call = _metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
-    return call([pinned(array) if array.size else None for array in inputs])[0]
-
-
-def pinned(array: Array) -> Array:
-    """The same array, which XLA will store as it is, and not see through."""
-    # `lax.optimization_barrier` is meant for this, but JAX 0.10 removes it before fusing.
-    if _constrain_layout is None:
-        return array
-    return _constrain_layout(array, _Layout(tuple(range(array.ndim))))
 
 
 def fits_in_kernel(eqn: JaxprEqn) -> bool:

@@ -1,0 +1,1 @@
+"""Sparse matrices, their colourings, and their factorisations without pivoting."""

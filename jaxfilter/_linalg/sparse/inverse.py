@@ -1,0 +1,124 @@
+"""The linear solves of the derivative rules, by refinement with sparse factors.
+
+The products are those of G itself, so the factors need only be near to its derivative. Those of a
+fit leave out the second derivatives of the residuals.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one
+from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
+from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem
+from jaxfilter._linalg.sparse.factors import Factors, only_if
+from jaxfilter._linalg.sparse.jacobian import SparseJacobian
+from jaxfilter._linalg.sparse.matrix import masked
+from jaxfilter._linalg.sparse.refinement import refined
+from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
+from jaxfilter._linalg.sparse.square import SquareStructure, is_stable
+
+# Heuristics of ours.
+_MOST_REFINEMENTS = 100
+_TOLERANCE_POWER, _ACCEPTABLE_POWER = 0.55, 0.25  # of eps
+
+
+class SparseInverse(NamedTuple):
+    """It keeps nothing: the factors are in `ImplicitSystem.inverse`."""
+
+    @classmethod
+    def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
+        matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
+        assert inverse is not None
+
+        # A singular G_z misses a part of about 1 in a random right-hand side. Only the unknowns
+        # are tested, since redundant constraints leave their multipliers undetermined.
+        is_tested = (jnp.arange(z.size) < inverse.unknowns) & ~(False if system.held is None else system.held)
+        random_side = jnp.where(is_tested, inverse.row_sizes * random_weights(z, 3), 0)
+
+        # The first pass finds a Newton step, the second how much G_z changes along it, and the
+        # third tests the rank.
+        def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple[Array, Array]]:
+            rhs = jnp.where(tests_rank, random_side, rhs)
+            step, error = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _ACCEPTABLE_POWER)
+            change = LinearMap.jacobian(system.equations, z - step) @ step - matrix @ step
+            return change, (norm(jnp.where(is_tested, inverse.column_sizes * step, 0)), error)
+
+        _, (sizes, errors) = lax.scan(newton, system.equations(z), jnp.arange(3) == 2)
+        has_full_rank = errors[2] <= epsilon(z) ** _ACCEPTABLE_POWER / z.size**0.5
+        return cls(), has_full_rank & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
+
+    def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
+        matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
+        assert inverse is not None
+
+        def solve(product: Product, inverse: ApproximateInverse, b: Array) -> Array:
+            x, error = _solved(product, inverse, b, epsilon(z) ** _TOLERANCE_POWER)
+            return jnp.where(error <= epsilon(z) ** _ACCEPTABLE_POWER, x, jnp.nan)
+
+        return lax.custom_linear_solve(
+            matrix.apply,
+            rhs,
+            lambda product, b: solve(product, inverse, b),
+            matrix.transposed and (lambda product, b: solve(product, inverse.T, b)),
+        )
+
+
+def _solved(product: Product, inverse: ApproximateInverse, rhs: Array, tolerance: float) -> tuple[Array, Array]:
+    """The solution, and the larger of its relative residual and its last relative correction."""
+    x, error = refined(product, inverse.products.apply, rhs, inverse.column_sizes, tolerance, _MOST_REFINEMENTS)
+    residual = norm((rhs - product(x)) / inverse.row_sizes) / positive_or_one(norm(rhs / inverse.row_sizes))
+    return x, jnp.where(error <= epsilon(x) ** _ACCEPTABLE_POWER, residual, jnp.inf)
+
+
+def symmetric_inverse(factors: Factors, size: int, unknowns: int) -> ApproximateInverse:
+    """The leading block of the inverse of a symmetric matrix."""
+
+    def solve(rhs: Array) -> Array:
+        return factors.ldu.solve(jnp.pad(rhs, (0, len(factors.matrix) - size)))[:size]
+
+    sizes = factors.row_sizes[:size]
+    return ApproximateInverse(LinearMap(solve, solve), sizes, sizes, unknowns)
+
+
+def normal_factors(jacobian: SparseJacobian, free: Bool[Array, " n"]) -> Factors:
+    """The leading block of their inverse is that of JᵀJ, in the free unknowns."""
+    zeros = jnp.zeros(free.shape, jacobian.stored.dtype)
+    return least_squares_factors(jacobian.structure.saddle, masked(jacobian.matrix, free[None]), zeros)
+
+
+class SquareFactors(eqx.Module):
+    """LU factors of a square Jacobian, and if those are unstable, those of its augmented system."""
+
+    lu: Factors
+    is_unstable: Bool[Array, ""]
+    augmented: Factors
+    structure: SquareStructure = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, jacobian: SparseJacobian) -> Self:
+        square = jacobian.structure.square
+        assert square is not None
+        lu = square.factorise(jacobian.stored)
+        rhs = lu.row_sizes * random_weights(lu.row_sizes)
+        is_unstable = ~is_stable(lu, lu.ldu.solve(rhs), rhs)
+        even = jacobian.with_rows_scaled(1 / lu.row_sizes[square.rows.argsort()])
+        augmented = only_if(is_unstable, lambda: normal_factors(even, jnp.ones(rhs.shape, bool)))
+        return cls(lu, is_unstable, augmented, square)
+
+    def inverse(self) -> ApproximateInverse:
+        rows, lu, augmented = self.structure.rows, self.lu.ldu, self.augmented.ldu
+        sizes, n = self.lu.row_sizes[rows.argsort()], rows.size
+
+        def solve(b: Array) -> Array:
+            padded = joined([0 * b, b / sizes])
+            return only_if(self.is_unstable, lambda: augmented.solve(padded)[:n], lu.solve(b[rows]))
+
+        def solve_transposed(b: Array) -> Array:
+            padded, x = joined([b, 0 * b]), lu.solve(b, transposed=True)[rows.argsort()]
+            return only_if(self.is_unstable, lambda: augmented.solve(padded)[n:] / sizes, x)
+
+        return ApproximateInverse(LinearMap(solve, solve_transposed), sizes, self.lu.column_sizes, n)

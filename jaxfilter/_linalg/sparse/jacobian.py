@@ -1,0 +1,84 @@
+"""A Jacobian that is held as a sparse matrix. Its steps are Levenberg and Marquardt's."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import all_finite, joined, positive_or_one
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._linalg.sparse.factors import only_if
+from jaxfilter._linalg.sparse.matrix import SparseMatrix, entrywise, masked
+from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
+from jaxfilter._linalg.sparse.square import is_stable
+from jaxfilter._linalg.sparse.structure import Structure
+
+
+class SparseJacobian(NamedTuple):
+    stored: Float[Array, " entries"]
+    structure: Structure
+
+    @property
+    def matrix(self) -> SparseMatrix:
+        return SparseMatrix(self.stored, self.structure.jacobian.pattern)
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        return all_finite(self.stored)
+
+    def __matmul__(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.matrix @ v
+
+    def transposed_times(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
+        return w @ self.matrix
+
+    def terms(self, magnitudes: Float[Array, " n"]) -> Float[Array, " m"]:
+        return abs(self.matrix) @ magnitudes
+
+    def transposed_terms(self, magnitudes: Float[Array, " m"]) -> Float[Array, " n"]:
+        return magnitudes @ abs(self.matrix)
+
+    def column_norms(self) -> Float[Array, " n"]:
+        largest = positive_or_one(abs(self.matrix).max(0))
+        scaled = entrywise(jnp.square, self.matrix * (1 / largest)[None])
+        return largest * jnp.sqrt(scaled.sum(0))
+
+    def with_rows_scaled(self, weights: Float[Array, " m"]) -> "SparseJacobian":
+        return self._replace(stored=(self.matrix * weights[:, None]).values)
+
+    def resolvable(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+        return sizes
+
+    def region_scales(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+        return sizes
+
+    def solve(self, subproblem: Subproblem) -> Float[Array, " n"]:
+        """By LU if these are Newton's equations and that is stable, and else as least squares."""
+        square, free, damping = self.structure.square, subproblem.free, subproblem.damping
+        if square is None:
+            return self._least_squares(subproblem)
+
+        def by_lu() -> tuple[Array, Array]:
+            factors, rhs = square.factorise(self.stored), -subproblem.residual[square.rows]
+            step = factors.solve(rhs)
+            return step, is_stable(factors, step, rhs)
+
+        is_newton = (free is None or free.all()) & (damping is None or damping == 0)
+        unsolved = jnp.zeros_like(subproblem.sizes), jnp.array(False)
+        step, is_solved = only_if(is_newton, by_lu, unsolved)
+        return only_if(~is_solved, lambda: self._least_squares(subproblem), step)
+
+    def _least_squares(self, subproblem: Subproblem) -> Float[Array, " n"]:
+        matrix, rhs, sizes = self.matrix, -subproblem.residual, subproblem.sizes
+        if subproblem.free is not None:
+            matrix = masked(matrix, subproblem.free[None])
+        if subproblem.is_consistent is not False:
+            largest = positive_or_one(abs(matrix * sizes[None]).max(1))
+            weights = jnp.where(subproblem.is_consistent, 1 / largest, 1)
+            matrix, rhs = matrix * weights[:, None], rhs * weights
+        damping = 0 if subproblem.damping is None else subproblem.damping / sizes
+
+        # The columns are scaled so that their squares can neither overflow nor underflow.
+        columns = 1 / positive_or_one(jnp.maximum(abs(matrix).max(0), damping))
+        factors = least_squares_factors(self.structure.saddle, matrix * columns[None], damping * columns)
+        return columns * factors.solve(joined([jnp.zeros_like(sizes), rhs]))[: sizes.size]

@@ -1,0 +1,155 @@
+"""The sparse matrix [H + P, Jᵀ; J, −D]: of KKT systems, and of least squares.
+
+Without pivoting it is stable to factorise if it is quasi-definite (Vanderbei, 1995). So small
+pivots are replaced, and refinement recovers the solution of the true system. The signs of the
+pivots give its inertia.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, joined, positive_or_one
+from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
+from jaxfilter._linalg.patterns.detect import TooDense
+from jaxfilter._linalg.sparse.factors import Factors
+from jaxfilter._linalg.sparse.ldu import LDU
+from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, masked
+from jaxfilter._linalg.sparse.symbolic import FILL, Order, Tiling, is_dense, minimum_degree
+
+# Heuristics of ours.
+_PRICE_OF_STABILITY = 4  # the stable order is kept unless it takes this many times the work
+_PIVOT_ROUNDING = 16  # a pivot within this many eps of its terms may be zero
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SaddleStructure:
+    """The pattern of the matrix, and its symbolic factorisation."""
+
+    pattern: Pattern
+    order: Order
+    unknowns: int
+
+    @classmethod
+    def of(cls, hessian: Pattern, jacobian: Pattern, most_work: float) -> Self:
+        m, n = jacobian.shape
+        diagonal = np.arange(n + m, dtype=np.int32)
+        rows = np.concatenate([hessian.rows, n + jacobian.rows, jacobian.columns, diagonal])
+        columns = np.concatenate([hessian.columns, jacobian.columns, n + jacobian.rows, diagonal])
+        pattern = Pattern(rows, columns, (n + m, n + m))
+        graph = pattern.as_csr()
+        try:
+            order = Order.of(graph, _rows_first(graph, n, most_work), most_work)
+        except TooDense:
+            if m == 0:
+                raise
+            return cls(pattern, Order.of(graph, minimum_degree(graph), most_work), n)
+        if order.work > _PRICE_OF_STABILITY**2 * graph.nnz and m > 0:
+            with contextlib.suppress(TooDense):
+                order = Order.of(graph, minimum_degree(graph), order.work / _PRICE_OF_STABILITY)
+        return cls(pattern, order, n)
+
+    @functools.cached_property
+    def tiling(self) -> Tiling:
+        return Tiling.of(self.order)
+
+    @functools.cached_property
+    def is_early(self) -> Bool[np.ndarray, " n"]:
+        """The unknowns that are eliminated before one of their rows. Their pivots may be zero."""
+        n, places, rows, columns = self.unknowns, self.tiling.places, self.pattern.rows, self.pattern.columns
+        return np.isin(np.arange(n), columns[(rows >= n) & (places[columns] < places[rows])])
+
+    def factorise(
+        self,
+        hessian: Float[Array, " entries"],
+        jacobian: SparseMatrix,
+        diagonal: Float[Array, " n+m"],
+        sizes: Float[Array, " n+m"],
+        least_pivots: Float[Array, " n+m"],
+    ) -> Factors:
+        """`sizes` are those of the diagonal in units in which the matrix is equilibrated."""
+        values = joined([hessian, jacobian.values, jacobian.values, diagonal])
+        matrix, roots = SparseMatrix(values, self.pattern), jnp.sqrt(sizes)
+        return Factors(matrix, LDU.of(matrix, self.tiling, least_pivots, True), roots, roots)
+
+
+def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
+    """The order that leads to Cholesky's factors of H + P + Jᵀ D⁻¹ J. Dense rows come last."""
+    lengths = np.diff(graph.indptr)[n:].astype(float)
+    dense = is_dense(lengths, n)
+    if np.square(lengths[~dense]).sum() / 2 > most_work:
+        raise TooDense(int(lengths[~dense].sum()), FILL)
+    first, last = n + np.flatnonzero(~dense), n + np.flatnonzero(dense)
+    rows = graph[first][:, :n]
+    return np.concatenate([first, minimum_degree((graph[:n, :n] + rows.T @ rows).tocsr()), last])
+
+
+class SparseSaddlePoint(NamedTuple):
+    """The `KKTSystem` with sparse blocks. The fields are those of `SaddlePoint`."""
+
+    structure: SaddleStructure
+    hessian: SparseMatrix
+    primal_diagonal: Float[Array, " n"]
+    jacobian: SparseMatrix
+    dual_diagonal: Float[Array, " m"]
+    pinned: Bool[Array, " n"]
+    top: Float[Array, " n"]
+    bottom: Float[Array, " m"]
+    x_scale: Float[Array, " n"]
+
+    def shifted(self, diagonal: Float[Array, " n"]) -> Self:
+        return self._replace(primal_diagonal=self.primal_diagonal + diagonal)
+
+    def factorise(self) -> tuple[Factors, Bool[Array, ""]]:
+        free, eps = ~self.pinned, epsilon(self.top)
+        hessian = masked(masked(self.hessian, free[None]), free[:, None])
+        primal = jnp.where(free, self.primal_diagonal, 1)
+        jacobian = masked(self.jacobian, free[None])
+        squares = SparseMatrix(jnp.square(jacobian.values), jacobian.pattern)
+
+        # The sizes and δc are chosen as for the dense matrix.
+        floor = jnp.minimum(1 / jnp.square(self.x_scale), squares.sum(0))
+        sizes = positive_or_one(jnp.maximum(abs(hessian).max(1) + jnp.abs(primal), floor))
+        schur = squares @ (1 / sizes)
+        dual = self.dual_diagonal + eps**REGULARISATION_POWER * jnp.minimum(schur, squares.sum(1))
+        dual_sizes = positive_or_one(schur + dual)
+
+        # A pivot of √eps balances the change to the matrix against the growth of rounding errors.
+        # An unknown that follows all its rows makes the matrix singular if its pivot vanishes, so
+        # that counts as negative.
+        least_dual = eps**0.5 * dual_sizes
+        terms = sizes + (1 / jnp.maximum(dual, least_dual)) @ squares
+        least = jnp.where(self.structure.is_early, eps**0.5 * sizes, -_PIVOT_ROUNDING * eps * terms)
+        factors = self.structure.factorise(
+            hessian.values,
+            jacobian,
+            joined([primal, -dual]),
+            joined([sizes, dual_sizes]),
+            joined([least, -least_dual]),
+        )
+        pivots = factors.ldu.pivots
+        return factors, ((pivots < 0).sum() == dual.size) & jnp.isfinite(pivots).all()
+
+    def solve(self, factors: Factors) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        solution = factors.solve(joined([jnp.where(self.pinned, 0, self.top), self.bottom]))
+        return jnp.where(self.pinned, 0, solution[: self.top.size]), solution[self.top.size :]
+
+
+def least_squares_factors(
+    structure: SaddleStructure, jacobian: SparseMatrix, damping: Float[Array, " n"]
+) -> Factors:
+    """Those of the augmented system [damping², Jᵀ; J, −I] of Björck (1967), for J of any rank."""
+    eps, ones = epsilon(damping), jnp.ones(len(jacobian), damping.dtype)
+    squares = SparseMatrix(jnp.square(jacobian.values), jacobian.pattern).sum(0) + jnp.square(damping)
+    primal, sizes = jnp.where(squares > 0, jnp.square(damping), 1), positive_or_one(squares)
+    least = jnp.where(structure.is_early, eps**0.5, _PIVOT_ROUNDING * eps) * sizes
+    hessian = jnp.zeros(structure.pattern.rows.size - 2 * jacobian.values.size - sum(jacobian.shape), ones.dtype)
+    return structure.factorise(
+        hessian, jacobian, joined([primal, -ones]), joined([sizes, ones]), joined([least, -eps**0.5 * ones])
+    )

@@ -1,0 +1,177 @@
+"""The symbolic factorisation: an order, a partition into tiles, and the operations on those.
+
+It runs in NumPy while a solve is traced. The terms are those of T. A. Davis, "Direct Methods for
+Sparse Linear Systems" (2006), Chapters 4 and 7. A graph is a symmetric boolean matrix.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Int
+from scipy.sparse.linalg import spilu
+
+# Wide tiles waste arithmetic on zeros, and narrow ones waste time on indices. Each width is paired
+# with the mean column count, weighted by work, from which it was measured to be the fastest.
+_WIDTHS = {1: 0, 4: 10, 8: 40, 16: 150}
+
+
+class Order(NamedTuple):
+    """An order of elimination, and the factor that it leads to."""
+
+    graph: sp.csr_array
+    nodes: Int[np.ndarray, " n"]
+    parents: list[int]  # the elimination tree, by places in the order; a root has n
+    entries: int
+    work: int  # in multiplications, for a symmetric matrix
+
+    @classmethod
+    def of(cls, graph: sp.csr_array, nodes: np.ndarray, most_work: float) -> Self | None:
+        """`None` if it would take more than `most_work`, which is found out early."""
+        parents, entries, work = [], 0, 0
+        for parent, below in _column_structures(graph[nodes][:, nodes]):
+            parents.append(parent)
+            entries += len(below) + 1
+            work += (len(below) + 1) * (len(below) + 2) // 2
+            if work > most_work:
+                return None
+        return cls(graph, nodes, parents, entries, work)
+
+
+def is_dense(counts: Int[np.ndarray, " k"], size: int) -> Bool[np.ndarray, " k"]:
+    """Which rows of this length have too many entries to be eliminated early, by AMD's rule."""
+    return counts > max(16, 10 * math.isqrt(size))
+
+
+def minimum_degree(graph: sp.csr_array) -> Int[np.ndarray, " n"]:
+    """The nodes in Liu's multiple minimum degree order, with the dense ones last."""
+    dense = is_dense(np.diff(graph.indptr), graph.shape[0])
+    others = np.flatnonzero(~dense)
+    if others.size:
+        # SciPy offers the order only with a factorisation, so ask for one that drops everything.
+        dominant = graph[others][:, others].astype(float) + graph.shape[0] * sp.eye_array(others.size)
+        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        factors = spilu(sp.csc_matrix(dominant), drop_tol=1, fill_factor=1, **options)
+        others = others[np.argsort(factors.perm_c)]
+    return np.concatenate([others, np.flatnonzero(dense)])
+
+
+class Schedule(NamedTuple):
+    """The operations on the tiles of the upper factor, as tables of indices.
+
+    The block rows of one level of the elimination tree are independent. The tiles are numbered
+    level by level: those on the diagonal, and then the others.
+    """
+
+    rows: Int[np.ndarray, " tiles"]
+    columns: Int[np.ndarray, " tiles"]
+    diagonals: Int[np.ndarray, " blocks"]  # the diagonal tile of each block row
+    stages: Int[np.ndarray, " 2*levels+1"]  # where each of those two runs of tiles begins
+    targets: Int[np.ndarray, " updates"]  # each loses the product of two tiles of one block row
+    lefts: Int[np.ndarray, " updates"]
+    rights: Int[np.ndarray, " updates"]
+    levels: Int[np.ndarray, " levels+1"]  # where the updates of each level begin
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tiling:
+    """The factor as square tiles. Each block holds `width` nodes, or fewer and some padding."""
+
+    width: int
+    places: Int[np.ndarray, " n"]  # of each node, in the padded order
+    schedule: Schedule
+
+    @classmethod
+    def of(cls, order: Order) -> Self:
+        mean_count = 2 * order.work / order.entries
+        width = max(width for width, least in _WIDTHS.items() if mean_count >= least)
+        groups = _partition(order.parents, width)
+        places = np.empty(len(order.nodes), np.int32)
+        places[order.nodes[[node for group in groups for node in group]]] = [
+            block * width + slot for block, group in enumerate(groups) for slot in range(len(group))
+        ]
+        rows, columns = (places[nodes] // width for nodes in order.graph.nonzero())
+        graph = sp.csr_array((np.ones(rows.size, bool), (rows, columns)), (len(groups),) * 2)
+        return cls(width, places, _schedule(graph))
+
+    @functools.cached_property
+    def nodes(self) -> Int[np.ndarray, "blocks width"]:
+        """The node at each place, or n for padding."""
+        nodes = np.full(self.schedule.diagonals.size * self.width, self.places.size, np.int32)
+        nodes[self.places] = np.arange(self.places.size)
+        return nodes.reshape(-1, self.width)
+
+    def tiles_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The numbers of the tiles in these block rows and block columns."""
+        return _find(self.schedule.rows, self.schedule.columns, rows, columns)
+
+
+def _column_structures(graph: sp.csr_array) -> Iterator[tuple[int, set[int]]]:
+    """Each node's parent, and the rows below it in the factor. The next node may reuse the set."""
+    upper, size = sp.triu(graph, 1, "csr"), graph.shape[0]
+    starts, neighbours = upper.indptr.tolist(), upper.indices.tolist()
+    inherited: dict[int, set[int]] = {}
+    for node in range(size):
+        below = inherited.pop(node, set())
+        below.update(neighbours[starts[node] : starts[node + 1]])
+        below.discard(node)
+        parent = min(below, default=size)
+        yield parent, below
+        smaller, larger = sorted([inherited.get(parent, set()), below], key=len)
+        larger |= smaller
+        inherited[parent] = larger
+
+
+def _partition(parents: list[int], width: int) -> list[list[int]]:
+    """Groups of at most `width` nodes that are adjacent in the tree, with descendants first."""
+    groups: list[list[int]] = []
+    unfilled: list[list[int]] = [[] for _ in range(len(parents) + 1)]  # among each one's children
+    for node, parent in enumerate(parents):
+        own, siblings = [*unfilled[node], node], unfilled[parent]
+        if len(own) + len(siblings) <= width:
+            own, siblings = siblings + own, []
+        elif len(own) < len(siblings):
+            own, siblings = siblings, own
+        if siblings or len(own) == width:
+            groups.append(own)
+            own = siblings
+        unfilled[parent] = own
+    return [*groups, unfilled[-1]] if unfilled[-1] else groups
+
+
+def _schedule(graph: sp.csr_array) -> Schedule:
+    size = graph.shape[0]
+    heights, counts, filled = [0] * (size + 1), [], []
+    for block, (parent, below) in enumerate(_column_structures(graph)):
+        heights[parent] = max(heights[parent], heights[block] + 1)
+        counts.append(len(below) + 1)
+        filled += [block, *sorted(below)]
+    rows, columns = np.repeat(np.arange(size), counts), np.array(filled)
+    stages = 2 * np.array(heights)[rows] + (rows != columns)
+    rows, columns, stages = (a[np.argsort(stages, kind="stable")] for a in (rows, columns, stages))
+    starts = np.searchsorted(stages, np.arange(2 * heights[size] + 1))
+    on_diagonal = np.flatnonzero(rows == columns)
+
+    # A tile off the diagonal is paired with itself, and with each that follows it in its row.
+    run_starts = np.flatnonzero(np.diff(2 * rows + (rows != columns), prepend=-1, append=-1))
+    run_ends = np.repeat(run_starts[1:], np.diff(run_starts))
+    partners = np.where(rows == columns, 0, run_ends - np.arange(rows.size))
+    before = np.concatenate([[0], np.cumsum(partners)])
+    lefts = np.repeat(np.arange(rows.size), partners)
+    rights = lefts + np.arange(lefts.size) - before[lefts]
+    targets = _find(rows, columns, columns[lefts], columns[rights])
+
+    diagonals = on_diagonal[np.argsort(rows[on_diagonal])]
+    tables = rows, columns, diagonals, starts, targets, lefts, rights, before[starts[::2]]
+    return Schedule(*(table.astype(np.int32) for table in tables))
+
+
+def _find(rows: np.ndarray, columns: np.ndarray, at_rows: np.ndarray, at_columns: np.ndarray) -> np.ndarray:
+    """The places of some pairs (row, column) in a list of them."""
+    if at_rows.size == 0:
+        return at_rows
+    return sp.csr_array((np.arange(rows.size), (rows, columns)))[at_rows, at_columns]

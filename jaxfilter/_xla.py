@@ -1,0 +1,75 @@
+"""What a program is being lowered for, and how XLA is asked to compile a call as one kernel."""
+
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+
+def _experimental(name: str, *modules: str) -> Any:
+    """A name from `jax.experimental`, or `None`. Any release may move it, and we can do without."""
+    for module in modules:
+        with contextlib.suppress(ImportError, AttributeError):
+            return getattr(importlib.import_module(f"jax.experimental.{module}"), name)
+    return None
+
+
+_Layout = _experimental("Layout", "layout")
+_constrain_layout = _Layout and _experimental("with_layout_constraint", "layout")
+_metadata_call = _experimental("xla_metadata_call", "xla_metadata", "scheduling_groups")
+
+# XLA does not document the attribute that asks for this, so it is used only where it was tested.
+HAS_KERNELS = jax.__version_info__ < (0, 13) and bool(_constrain_layout and _metadata_call)
+
+
+class Target(NamedTuple):
+    """What a program is being lowered for."""
+
+    platform: str
+    is_exported: bool  # then it may use only the operations that XLA promises to keep
+    is_one_device: bool  # whether XLA will leave it whole, and not partition it
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether `as_one_kernel` may be used."""
+        is_own_cpu = self.platform == "cpu" and not self.is_exported
+        return is_own_cpu and self.is_one_device and HAS_KERNELS
+
+
+def target_of(context: mlir.LoweringRuleContext) -> Target:
+    module = context.module_context
+    axes = module.axis_context
+    if isinstance(axes, mlir.SPMDAxisContext):
+        is_one_device = axes.manual_axes >= set(axes.mesh.axis_names)
+    else:
+        is_one_device = isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
+    platform = (context.platforms or module.platforms)[0]
+    return Target(platform, module.lowering_parameters.for_export, is_one_device)
+
+
+def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
+    """`fn(inputs)`. It may close over scalar constants alone, and can call no library.
+
+    XLA aborts if its simplifications leave a parameter of the kernel unused. So every one is also
+    returned, is pinned so that no constant is folded into it, and is not empty.
+    """
+
+    def kernel(passed: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
+        pairs = zip(passed, inputs, strict=True)
+        return fn([jnp.zeros(a.shape, a.dtype) if p is None else p for p, a in pairs]), passed
+
+    call = _metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+    return call([pinned(array) if array.size else None for array in inputs])[0]
+
+
+def pinned(array: Array) -> Array:
+    """The same array, which XLA will store as it is, and not see through."""
+    # `lax.optimization_barrier` is meant for this, but JAX 0.10 removes it before fusing.
+    if _constrain_layout is None:
+        return array
+    return _constrain_layout(array, _Layout(tuple(range(array.ndim))))
