@@ -2,7 +2,7 @@
 
 import jax
 
-from benchmarks.report import print_table, rounded
+from benchmarks.report import is_wanted, print_table, rounded
 from benchmarks.speed import jobs
 from benchmarks.speed.measure import OURS, compare, speed_up, warm_up
 
@@ -39,7 +39,7 @@ def main(options):
             rows = [
                 row(job, max(options.starts // smaller, 1), dtype)
                 for job, smaller in WORK
-                if options.only in job.label
+                if is_wanted(job.label, options)
             ]
             title = f"{jax.devices()[0].device_kind}, {dtype}"
             ratios = [f"Over optimistix, {limit} steps" for limit in LIMITS]

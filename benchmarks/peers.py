@@ -10,6 +10,8 @@ import numpy as np
 import optimistix as optx
 import scipy.optimize
 
+from benchmarks.report import is_wanted
+
 TIGHT = 1e-15
 
 
@@ -93,5 +95,5 @@ def optimistix_with_restarts(tol, newton_steps, dogleg_steps):
 
 
 def chosen(solvers, options):
-    """The solvers whose names hold the text of `--only`."""
-    return {name: solver for name, solver in solvers.items() if options.only in name}
+    """The solvers whose names hold a text of `--only`."""
+    return {name: solver for name, solver in solvers.items() if is_wanted(name, options)}

@@ -4,7 +4,7 @@ import statistics
 
 import jax
 
-from benchmarks.report import compile_timed, race, rounded
+from benchmarks.report import compile_timed, is_wanted, race, rounded
 from benchmarks.speed import contenders, fresh, jobs
 from benchmarks.speed.measure import IPOPT, OURS, SCIPY, C, compare, speed_up, warm_up
 from benchmarks.speed.page import plot, publish
@@ -109,6 +109,6 @@ def memory():
 def main(options):
     warm_up()
     for part in (batches, batch_sizes, unknowns, single_solves, gradients, devices, memory):
-        if options.only in part.__name__:
+        if is_wanted(part.__name__, options):
             part()
             jax.clear_caches()

@@ -1,8 +1,13 @@
-"""Timing and tables."""
+"""Timing, tables, and the choice of what to run."""
 
 import time
 
 import jax
+
+
+def is_wanted(name, options):
+    """Whether the name holds one of the texts of `--only`."""
+    return any(text in name for text in options.only)
 
 
 def compile_timed(fn, *arguments):
