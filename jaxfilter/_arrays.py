@@ -1,7 +1,7 @@
 """Small operations on arrays and trees that every layer uses."""
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,22 @@ Tree = TypeVar("Tree")
 def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` on every leaf of two like trees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def only_if(condition: ArrayLike, compute: Callable[[], Tree], otherwise: Any = None) -> Tree:
+    """`lax.cond`, which `jax.vmap` would turn into both branches. The default is zeros."""
+    if condition is True:
+        return compute()
+    if otherwise is None:
+        otherwise = zeros_like_result(compute)
+    start = jnp.asarray(condition), otherwise
+    return jax.lax.while_loop(
+        lambda state: state[0], lambda _: (jnp.array(False), compute()), start
+    )[1]
+
+
+def zeros_like_result(compute: Callable[[], Tree]) -> Tree:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
 
 
 def joined(parts: Sequence[Array]) -> Array:

@@ -14,10 +14,11 @@ from jaxfilter._arrays import constant
 from jaxfilter._derivatives.equations import equations_conditions
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._engine.protocol import Method
-from jaxfilter._linalg.choice import Krylov, LinearAlgebra, require_memory
+from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
 from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.equations import Equations
+from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
 
 
@@ -46,6 +47,7 @@ class _PosedEquations(Posed):
         solver, tol = options.in_precision_of(unknowns.start)
         box = None if limits is None else Box.of(limits, unknowns)
         problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
+        problem = with_structure(problem, unknowns.start, [m._sparse for m in solver._members])
         solver = solver._specialised(problem, unknowns, args)
         problem = problem.using(_algebra_for(solver, problem))
         if kind.is_fit:
@@ -84,4 +86,4 @@ def _algebra_for(solver: Method, problem: Equations) -> LinearAlgebra:
     algebra = size.form_after([member._algebra for member in solver._members])
     # The dense rule for a root inverts against an m × m identity.
     fits = problem.is_fit or size._replace(unknowns=max(size.rows, size.unknowns)).can_be_dense
-    return constant(algebra) if fits or algebra.matrix_free else Krylov()
+    return constant(algebra) if fits or not isinstance(algebra, Dense) else Krylov()

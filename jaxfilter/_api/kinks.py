@@ -1,5 +1,7 @@
 """Decide how a solve treats the kinks of its functions. docs/nonsmooth.md gives the reasons."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -34,6 +36,10 @@ def with_kinks(
     if isinstance(problem, Equations):
         minimiser = FilterSQP(matrix_free=False) if problem.box is None else FilterInteriorPoint()
         minimiser = map_numbers(lambda number: jnp.asarray(number, x0.dtype), minimiser)
+    elif not problem.size.can_be_dense:
+        return _checked(solver, count)
+    elif solver._sparse:  # the restated programs are dense
+        minimiser = dataclasses.replace(solver, sparse=False)  # type: ignore[call-arg]
     assert isinstance(minimiser, Solver)
     return Chain(_checked(solver, count), MethodOfMultipliers(minimiser), from_best=True)
 

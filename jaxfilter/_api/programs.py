@@ -16,12 +16,13 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, joined
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
-from jaxfilter._linalg.choice import MOST_KKT_ROWS, Size
+from jaxfilter._linalg.choice import MOST_KKT_ROWS, Dense, Size
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
 from jaxfilter._problem.constraints import flat_limits
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
+from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
 
 
@@ -67,9 +68,10 @@ class PosedProgram(Posed):
         problem = Program(
             objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
         )
+        problem = with_structure(problem, start, [member._sparse for member in solver._members])
         solver = solver._specialised(problem, unknowns, args)
         forms = [member._algebra for member in solver._members]
-        if any(form is not None and not form.matrix_free for form in forms):
+        if any(isinstance(form, Dense) for form in forms):
             _check_size(problem.size)
         problem = problem.using(constant(problem.size.form_after(forms)))
         solver = with_kinks(solver, problem, start, options.has_default_solver)
@@ -117,7 +119,7 @@ def _check_scalar(objective: Function) -> None:
 
 def _check_size(size: Size) -> None:
     if not size.can_be_dense:
-        remedy = "Split it into a batch of smaller problems, or use a sparse solver such as IPOPT."
+        remedy = "Leave `solver` out, or let it use sparse matrices."
         if not size.rows:
             remedy = "Use `solver=jf.FilterSQP(matrix_free=True)`, or leave `solver` out."
         raise ValueError(

@@ -8,9 +8,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxfilter._arrays import constant, epsilon, finite_or_zero, norm, positive_or_one
 from jaxfilter._derivatives.implicit import Conditions
+from jaxfilter._linalg.choice import Dense, Sparse
 from jaxfilter._linalg.dense.inverse import orthonormaliser
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import ImplicitSystem
+from jaxfilter._linalg.sparse.factors import Factors
+from jaxfilter._linalg.sparse.inverse import SquareFactors, normal_factors, symmetric_inverse
+from jaxfilter._linalg.sparse.jacobian import SparseJacobian
 from jaxfilter._problem.equations import Equations
 
 
@@ -21,6 +25,7 @@ class _Frame(NamedTuple):
     at_upper: Bool[Array, " n"]
     basis: Float[Array, "n n"] | None = None  # for a dense fit, T with J T orthonormal
     increments: Float[Array, " n"] | None = None  # if its second derivatives are by differences
+    factors: Factors | SquareFactors | None = None  # in the sparse form
 
     @property
     def held(self) -> Bool[Array, " n"]:
@@ -35,13 +40,18 @@ def equations_conditions(problem: Equations) -> Conditions:
 def _frame(problem: Equations, x: Array) -> tuple[_Frame, ArrayLike]:
     box, none = problem.box, jnp.zeros(x.shape, bool)
     frame = _Frame(none if box is None else box.is_fixed, none)
-    if not problem.is_fit:
+    is_sparse = isinstance(problem.algebra, Sparse)
+    if not problem.is_fit and not is_sparse:
         return frame, True
     inside = problem.off_bounds(x)
     jacobian = problem.algebra.jacobian(problem, problem.algebra.differentiate(problem, inside))
-    if box is not None:
+    if box is not None and problem.is_fit:
         pressed_up = box.is_fixed & (jacobian.transposed_times(problem.residual(inside)) < 0)
         frame = _Frame((x <= box.lower) & ~pressed_up, x >= box.upper)
+    if isinstance(jacobian, SparseJacobian):
+        if _is_gradient(problem):
+            return frame._replace(factors=normal_factors(jacobian, ~frame.held)), True
+        return frame._replace(factors=SquareFactors.of(jacobian)), True
     if problem.algebra.matrix_free:
         return frame, True
 
@@ -60,9 +70,18 @@ def _frame(problem: Equations, x: Array) -> tuple[_Frame, ArrayLike]:
     return frame._replace(increments=increments), has_full_rank
 
 
+def _is_gradient(problem: Equations) -> bool:
+    """Only the dense form can do without a square G_z. The others treat such a root as a fit."""
+    if isinstance(problem.algebra, Dense):
+        return problem.is_fit
+    has_no_lu = isinstance(problem.algebra, Sparse) and not (
+        problem.structure and problem.structure.square
+    )
+    return has_no_lu or not problem.is_square_system
+
+
 def _system(problem: Equations, x: Array, frame: _Frame) -> ImplicitSystem:
-    # A Krylov method needs a square G_z, so it treats any other root as a fit.
-    is_gradient = not problem.is_square_system if problem.algebra.matrix_free else problem.is_fit
+    is_gradient = _is_gradient(problem)
 
     def equations(x: Array, coarseness: ArrayLike = 1) -> Array:
         inside = problem.off_bounds(_pinned(problem, x, frame))
@@ -74,9 +93,16 @@ def _system(problem: Equations, x: Array, frame: _Frame) -> ImplicitSystem:
     if (given := problem.algebra.preconditioner) is not None:
         normal = given.normal_at(x, like) if is_gradient else None
         preconditioner = given.at(x, like) if normal is None else LinearMap(normal, normal)
+    inverse = None
+    if isinstance(frame.factors, Factors):
+        inverse = symmetric_inverse(frame.factors, x.size, x.size)
+    elif frame.factors is not None:
+        inverse = frame.factors.inverse()
     held = None if problem.box is None else frame.held
     by_differences, forward = frame.increments is not None, problem.residual.forward_in_x
-    return ImplicitSystem(equations, held, is_gradient, forward, by_differences, preconditioner)
+    return ImplicitSystem(
+        equations, held, is_gradient, forward, by_differences, preconditioner, inverse
+    )
 
 
 def _outputs(problem: Equations, x: Array, frame: _Frame) -> PyTree:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from jaxfilter._arrays import all_finite, constant
 from jaxfilter._derivatives.failures import nan_if_used, replace_failed
 from jaxfilter._engine.blocks import in_blocks, safely_mapped
-from jaxfilter._linalg.choice import LinearAlgebra
+from jaxfilter._linalg.choice import Dense, LinearAlgebra
 from jaxfilter._linalg.operators import ImplicitSystem
 from jaxfilter._precision import full_precision
 from jaxfilter._problem.function import differentiable_in_data
@@ -98,8 +98,8 @@ def _tangents(
         dz = solver.solve(conditions.system(problem, z, frame), z, rhs)
         return dz, push(lambda p, z: conditions.outputs(p, z, frame), problem, d_problem, (z, dz))
 
-    # Without a matrix, one job's vectors already fill the cache.
-    mapped = safely_mapped if conditions.algebra.matrix_free else in_blocks
+    # In the other forms, one job's vectors already fill the cache.
+    mapped = in_blocks if isinstance(conditions.algebra, Dense) else safely_mapped
     here, z_here = constant((problem, z))
     constants, regular = mapped(linearise, here, z_here, constant(extras))
     ok = success & regular

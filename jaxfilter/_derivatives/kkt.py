@@ -10,6 +10,8 @@ from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.dense.subspaces import independent_rows
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import ImplicitSystem
+from jaxfilter._linalg.sparse.factors import Factors
+from jaxfilter._linalg.sparse.inverse import symmetric_inverse
 from jaxfilter._problem.program import Program
 from jaxfilter._termination.minimum import near_limits
 
@@ -18,6 +20,7 @@ class _ActiveSet(NamedTuple):
     held: Bool[Array, " n+m"]  # independent rows that stay on their limits
     at_upper: Bool[Array, " n+m"]
     multipliers: Float[Array, " n+m"]  # those of the other rows keep these values
+    factors: Factors | None  # in the sparse form, whose held rows may be redundant
 
 
 def kkt_conditions(problem: Program) -> Conditions:
@@ -36,12 +39,17 @@ def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_Active
     at_lower, at_upper = near_limits(problem, point)
     force = jnp.abs(multipliers) * point.terms(jnp.ones_like(x))
     priority = jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
-    held = priority > 0
-    if problem.constraints:
+    held, factors = priority > 0, None
+    if problem.sparse:
+        system = problem.hessian(x, z[n:]).held_system(
+            point.jacobian, held, jnp.maximum(jnp.abs(x), 1)
+        )
+        factors, _ = system.factorise()
+    elif problem.constraints:
         first = 0 if problem.has_bounds else n
         rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
-    return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers), True
+    return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers, factors), True
 
 
 def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
@@ -61,7 +69,8 @@ def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
         symmetric = given.at(z, z).apply
         preconditioner = LinearMap(symmetric, symmetric)
     forward = problem.has_forward_mode
-    return ImplicitSystem(equations, is_constant, True, forward, False, preconditioner)
+    inverse = active.factors and symmetric_inverse(active.factors, z.size, n)
+    return ImplicitSystem(equations, is_constant, True, forward, False, preconditioner, inverse)
 
 
 def _outputs(problem: Program, z: Array, active: _ActiveSet) -> PyTree:

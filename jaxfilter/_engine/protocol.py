@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxfilter._engine.reporting.report import Describe
-from jaxfilter._linalg.choice import LinearAlgebra
+from jaxfilter._linalg.choice import Dense, LinearAlgebra
 from jaxfilter._result import Result
 
 
@@ -38,10 +38,13 @@ class Method(eqx.Module):
 
     @property
     def _forms_jacobian(self) -> bool:
-        """Whether it holds a residual's Jacobian as a matrix."""
-        return (
-            "root" in self._handles and self._algebra is not None and not self._algebra.matrix_free
-        )
+        """Whether it holds a residual's Jacobian as a dense matrix."""
+        return "root" in self._handles and isinstance(self._algebra, Dense)
+
+    @property
+    def _sparse(self) -> bool | None:
+        """Whether it asks for the sparse form; `None` if it would take that where it pays."""
+        return False
 
     @property
     @abc.abstractmethod

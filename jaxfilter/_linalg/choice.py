@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import positive_or_one
@@ -17,12 +18,24 @@ from jaxfilter._linalg.krylov.inverse import KrylovInverse
 from jaxfilter._linalg.krylov.jacobian import Products
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import Jacobian, LinearSolver
+from jaxfilter._linalg.sparse.inverse import SparseInverse
+from jaxfilter._linalg.sparse.jacobian import SparseJacobian
+from jaxfilter._linalg.sparse.structure import Structure
 
 # A factorisation succeeds where a Krylov method can fail, so it is kept while it takes seconds.
 _MOST_DENSE, _MOST_DENSE_ENTRIES = 2500, 2**27  # for a Jacobian, as the first choice
 _MOST_FALLING_BACK = 6000  # unknowns, as the second
 _MOST_DENSE_HESSIAN = 1000  # unknowns, as the first choice if there are no constraints
 MOST_KKT_ROWS = 5000  # unknowns and constraints together, as any choice
+
+# For the sparse form. docs/sparse.md has the measurements behind these.
+_LEAST_SPARSE, _MOST_SPARSE = 100, 2**17  # unknowns, unless it is required
+_LEAST_SPARSITY = 4  # places for each entry, to be preferred to the dense form
+_DENSE_SPEEDUP = 100  # m n² over the work at which both factorisations take equally long
+_MOST_PER_ROW = 100  # entries on average, to be preferred to the matrix-free form
+_KRYLOV_COST, _NORMAL_EQUATIONS_COST = 10, 10
+_MOST_SPARSE_ENTRIES, _BYTES_FOR_ENTRY = 2**24, 400  # while a pattern is analysed
+_MOST_SPARSE_WORK = 1e10  # multiplications; the tables of their operations then take 200 MB
 
 # XLA's memory analysis shows five to nine copies of a dense Jacobian, as it is scaled, stacked and
 # factorised.
@@ -41,12 +54,34 @@ class Dense(eqx.Module):
         residual = problem.residual
         return residual.jacobian(x) if needed is None else residual.jacobian_if(needed, x)
 
-    def placeholder(self, residual: Float[Array, " m"], x: Float[Array, " n"]) -> Array:
+    def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
         """What is stored before the first evaluation."""
-        return jnp.zeros((residual.size, x.size), x.dtype)
+        return jnp.zeros((problem.residual.size, x.size), x.dtype)
 
     def jacobian(self, problem: Any, stored: Float[Array, "m n"]) -> Jacobian:
         return DenseJacobian(stored)
+
+
+class Sparse(eqx.Module):
+    """Sparse matrices and their factorisations. The problem holds their `Structure`."""
+
+    matrix_free: ClassVar[bool] = False
+    linear_solver: ClassVar[type[LinearSolver]] = SparseInverse
+    preconditioner: ClassVar[None] = None
+
+    def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
+        def entries() -> Array:
+            return problem.structure.jacobian.jacobian(lambda x: problem.residual(x), x).values
+
+        if needed is None:
+            return entries()
+        return lax.cond(needed, entries, lambda: self.placeholder(problem, x))
+
+    def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
+        return jnp.zeros(problem.structure.jacobian.pattern.rows.size, x.dtype)
+
+    def jacobian(self, problem: Any, stored: Float[Array, " entries"]) -> Jacobian:
+        return SparseJacobian(stored, problem.structure)
 
 
 class Krylov(eqx.Module):
@@ -59,7 +94,7 @@ class Krylov(eqx.Module):
     def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
         return x
 
-    def placeholder(self, residual: Float[Array, " m"], x: Float[Array, " n"]) -> Array:
+    def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
         return x
 
     def jacobian(self, problem: Any, stored: Float[Array, " n"]) -> Jacobian:
@@ -88,7 +123,12 @@ class Differences(Krylov):
         return Products(stored, LinearMap(apply, apply), value.size, is_square_system=True)
 
 
-LinearAlgebra = Dense | Krylov
+LinearAlgebra = Dense | Sparse | Krylov
+
+
+class Budget(NamedTuple):
+    entries: int  # in a Jacobian or a Hessian
+    work: float  # multiplications in a factorisation
 
 
 class Size(NamedTuple):
@@ -112,20 +152,55 @@ class Size(NamedTuple):
         return self.dense_bytes <= memory()
 
     def forms(self) -> tuple[LinearAlgebra, ...]:
-        """The forms to try in turn, if the user has asked for none."""
+        """The forms to try in turn, if the user has asked for none and sparsity does not pay."""
         n, m = self.unknowns, self.rows
         is_small = n <= _MOST_DENSE and m * n <= _MOST_DENSE_ENTRIES
         if (m > 0 or n <= _MOST_DENSE_HESSIAN) if self.is_program else is_small:
             return (Dense(),)
         return (Krylov(), Dense()) if self.can_be_dense and n <= _MOST_FALLING_BACK else (Krylov(),)
 
+    @property
+    def has_only_sparse_form(self) -> bool:
+        return self.is_program and self.rows > 0 and not self.can_be_dense
+
+    def sparse_budget(self, is_required: bool) -> Budget | None:
+        """Beyond this the sparse form cannot be the best, or cannot fit. `None` saves the search."""
+        n, m = self.unknowns, self.rows
+        most = Budget(
+            min(_MOST_SPARSE_ENTRIES, int(memory()) // _BYTES_FOR_ENTRY), _MOST_SPARSE_WORK
+        )
+        if is_required:
+            return most
+        if self.is_program:
+            n = m = n + m
+        if not _LEAST_SPARSE <= n <= _MOST_SPARSE:
+            return None
+        if self.forms()[0].matrix_free:
+            return most._replace(entries=min(most.entries, _MOST_PER_ROW * max(m, n)))
+        work = max(m, n) * n * n / _DENSE_SPEEDUP
+        return Budget(min(most.entries, m * n // _LEAST_SPARSITY), min(most.work, work))
+
+    def prefers_sparse(self, structure: Structure, is_fit: bool) -> bool:
+        """Whether factors that are within the budget also cost less than Krylov's iterations.
+
+        Those are taken to number √n, as on a planar grid, and many more for the normal equations.
+        """
+        if not self.forms()[0].matrix_free:
+            return True
+        square = None if is_fit else structure.square
+        iterations = _KRYLOV_COST * self.unknowns**0.5
+        if square is None and not self.is_program:
+            iterations *= _NORMAL_EQUATIONS_COST
+        return (square or structure.saddle).order.work <= iterations * structure.entries
+
     def form_after(self, forms: Sequence[LinearAlgebra | None]) -> LinearAlgebra:
         """The form for the derivatives, and for solvers with none, given the solvers' forms."""
         used = [form for form in forms if form is not None]
         preconditioned = [form for form in used if form.preconditioner is not None]
-        dense = [form for form in used if not form.matrix_free]
+        sparse = [form for form in used if isinstance(form, Sparse)]
+        dense = [form for form in used if isinstance(form, Dense)]
         by_size = self.forms()[0 if self.is_program else -1]
-        return (*preconditioned, *dense, *used, by_size)[0]
+        return (*preconditioned, *sparse, *dense, *used, by_size)[0]
 
 
 def require_memory(needed: int, cause: str, remedy: str) -> None:

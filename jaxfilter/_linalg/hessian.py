@@ -1,6 +1,6 @@
 """What the methods and the stopping test of `minimize` need of a Hessian, however it is held."""
 
-from typing import Protocol, Self
+from typing import Any, Protocol
 
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -9,7 +9,10 @@ from jaxfilter._linalg.linear_map import Product
 
 
 class Hessian(Protocol):
-    """A symmetric matrix H. `held` marks the rows of (I, J) that a direction may not change."""
+    """A symmetric matrix H. `held` marks the rows of (I, J) that a direction may not change.
+
+    The Jacobian J is a `Matrix` that is sparse if H is.
+    """
 
     def operator(self) -> Product:
         """v ↦ Hv. Work that all the products share is done once, here."""
@@ -22,20 +25,15 @@ class Hessian(Protocol):
     ) -> tuple["Hessian", Float[Array, " n"]]:
         """D (H + diag(margin + the error of H)) D, with rows of order 1, and the diagonal of D."""
 
-    def is_surely_convex(self, jacobian: Float[Array, "m n"], held: Array) -> ArrayLike:
+    def is_surely_convex(self, jacobian: Any, held: Array) -> ArrayLike:
         """Whether a cheap test shows that `negative_curvature` would find nothing."""
 
-    def negative_curvature(self, jacobian: Float[Array, "m n"], held: Array) -> Float[Array, " n"]:
+    def negative_curvature(self, jacobian: Any, held: Array) -> Float[Array, " n"]:
         """A unit vector d with dᵀHd < 0, or zeros if none is found."""
 
 
 class StoredHessian(Hessian, Protocol):
     """One whose entries are kept, as a pytree. They are exact, or a quasi-Newton model."""
 
-    def kkt_system(
-        self, jacobian: Float[Array, "m n"], terms: KKTTerms, x_scale: Array
-    ) -> KKTSystem:
+    def kkt_system(self, jacobian: Any, terms: KKTTerms, x_scale: Array) -> KKTSystem:
         """`x_scale` is the size of each unknown, for the equilibration."""
-
-    def updated(self, s: Float[Array, " n"], y: Float[Array, " n"], initial: Array) -> Self:
-        """The model after a step s changed the gradient by y. A zero H becomes `initial` · I."""

@@ -1,10 +1,15 @@
 """The linear system of Newton's method on the KKT conditions, and its inertia correction."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import zeros_like_result
+
+# δc is this power of eps, relative to each row. We always apply it, unlike step IC-2.
+REGULARISATION_POWER = 0.8
 
 # Algorithm IC of Wächter and Biegler (2006).
 _FIRST_SHIFT = 1e-4  # δw_0
@@ -35,30 +40,41 @@ class KKTSystem(Protocol):
     def shifted(self, diagonal: Float[Array, " n"]) -> Self:
         """The system with this added to P."""
 
-    def has_right_inertia(self) -> Bool[Array, ""]:
-        """Whether it has m negative eigenvalues, and the others are positive."""
+    def factorise(self) -> tuple[Any, Bool[Array, ""]]:
+        """Its factors, or `None` if `solve` cannot use them; and whether the inertia is right.
 
-    def solve(self) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        That means m negative eigenvalues, with all the others positive.
+        """
+
+    def solve(self, factors: Any) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         """(dx, dλ), even if the constraints are dependent."""
 
 
 def inertia_correction(
-    system: KKTSystem, weights: Float[Array, " n"], last: Float[Array, ""], wanted: Bool[Array, ""]
-) -> Float[Array, ""]:
+    system: KKTSystem,
+    weights: Float[Array, " n"],
+    shift: Float[Array, ""],
+    last: Float[Array, ""],
+    wanted: Bool[Array, ""],
+) -> tuple[Float[Array, ""], Any]:
     """δw, the multiple of `weights` to add to H's diagonal: Wächter and Biegler's Algorithm IC.
 
-    `last` is the latest shift that was not zero, or zero. The result is zero unless `wanted`.
-    Past δw_max the shift is returned as it is, where IC-6 would begin restoration.
+    It starts from `shift`, which it keeps unless `wanted`. `last` is the latest shift that was not
+    zero, or zero. Past δw_max the shift is returned as it is, where IC-6 would begin restoration.
+    The factors of the shifted system are returned too.
     """
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift, _ = state
+    def attempt(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        shift = state[0]
         # IC-1 and IC-4 test the inertia, first with no shift. The system supplies IC-2's δc.
-        done = system.shifted(shift * weights).has_right_inertia() | (shift > _MOST_SHIFT)
+        factors, is_right = system.shifted(shift * weights).factorise()
+        done = is_right | (shift > _MOST_SHIFT) | ~wanted
         # IC-3 chooses the first shift, and IC-5 increases it.
         reduced = jnp.maximum(last / _SHIFT_DECREASE, _LEAST_SHIFT)
         first = jnp.where(last > 0, reduced, _FIRST_SHIFT)
         increased = shift * jnp.where(last > 0, _SHIFT_INCREASE, _FIRST_SHIFT_INCREASE)
-        return jnp.where(done, shift, jnp.where(shift > 0, increased, first)), ~done
+        return jnp.where(done, shift, jnp.where(shift > 0, increased, first)), factors, ~done
 
-    return lax.while_loop(lambda state: state[1], attempt, (jnp.zeros_like(last), wanted))[0]
+    factors, _ = zeros_like_result(system.factorise)
+    start = shift, factors, wanted | (factors is not None)
+    return lax.while_loop(lambda state: state[2], attempt, start)[:2]

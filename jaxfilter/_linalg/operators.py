@@ -62,6 +62,19 @@ class Jacobian(Protocol):
         """An approximate solution, of any rank. It may overshoot the radius."""
 
 
+class ApproximateInverse(NamedTuple):
+    """Solves with the sparse factors of a matrix near G_z."""
+
+    products: LinearMap
+    row_sizes: Float[Array, " n"]  # an entry of G_z is at most about the product of these two
+    column_sizes: Float[Array, " n"]
+    unknowns: int  # the rest of z are multipliers
+
+    @property
+    def T(self) -> "ApproximateInverse":
+        return ApproximateInverse(self.products.T, self.column_sizes, self.row_sizes, self.unknowns)
+
+
 class ImplicitSystem(NamedTuple):
     """The equations G(z) = 0 that define a solution, for fixed data."""
 
@@ -71,6 +84,7 @@ class ImplicitSystem(NamedTuple):
     has_forward_mode: bool
     by_differences: bool
     preconditioner: LinearMap | None  # approximates G_z⁻¹
+    inverse: ApproximateInverse | None = None
 
 
 class LinearSolver(Protocol):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one
 from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Size
 from jaxfilter._linalg.operators import Jacobian
+from jaxfilter._linalg.sparse.structure import Structure
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
@@ -62,6 +63,7 @@ class Equations(eqx.Module):
     max_steps: int = eqx.field(static=True)
     box: Box | None = None
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
+    structure: Structure | None = eqx.field(static=True, default=None)
 
     is_fit: ClassVar[bool] = False
 
@@ -158,7 +160,7 @@ class Equations(eqx.Module):
     def unevaluated(self, x: Float[Array, " n"]) -> Point:
         """A stored point that holds only x."""
         m, n = jnp.zeros(self.residual.size, x.dtype), jnp.zeros_like(x)
-        return Point(x, m, m[0], self.algebra.placeholder(m, x), m, m[0], n, n, n)
+        return Point(x, m, m[0], self.algebra.placeholder(self, x), m, m[0], n, n, n)
 
     def _point(self, x: Array, residual: Array, jacobian: Jacobian) -> Point:
         """Whatever a method does not read is never computed."""

@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfilter._jaxprs import can_trace, with_constants_as_inputs
+from jaxfilter._jaxprs import can_trace, is_traced, with_constants_as_inputs
 from jaxfilter._problem.layout import Layout
 from jaxfilter._problem.singularities import without_false_nans
 
@@ -47,7 +47,8 @@ class Function(eqx.Module):
 
         traced, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x)
         _check_pure(traced)
-        data = [jnp.asarray(value) for value in traced.consts]
+        with jax.ensure_compile_time_eval():  # known values stay known, for the sparsity patterns
+            data = [c if is_traced(c) else jnp.asarray(c) for c in traced.consts]
         jaxpr = with_constants_as_inputs(traced)
         floats, rest = eqx.partition(data, eqx.is_inexact_array)
 

@@ -5,7 +5,7 @@ multiplier, positive at an upper limit, so that ∇f + Σ y_i ∇row_i = 0 at a 
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,11 +14,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, joined, norm, positive_or_one
-from jaxfilter._linalg.choice import Dense, LinearAlgebra, Size
+from jaxfilter._linalg.choice import Dense, LinearAlgebra, Size, Sparse
 from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.krylov.hessian import HessianProducts, difference_products, exact_products
 from jaxfilter._linalg.linear_map import Product
+from jaxfilter._linalg.sparse.hessian import SparseHessian
+from jaxfilter._linalg.sparse.matrix import Matrix, entrywise
+from jaxfilter._linalg.sparse.structure import Structure
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
@@ -32,12 +35,13 @@ class Point(NamedTuple):
     objective: Float[Array, ""]
     values: Float[Array, " m"]
     gradient: Float[Array, " n"]
-    jacobian: Float[Array, "m n"]
+    jacobian: Matrix
 
     @classmethod
     def unevaluated(cls, problem: "Program", x: Float[Array, " n"]) -> Self:
-        n, m = x.size, problem.constraint_count
-        return cls(x, *(jnp.zeros(shape, x.dtype) for shape in [(), (m,), (n,), (m, n)]))
+        n, m, sparse = x.size, problem.constraint_count, problem.sparse
+        jacobian = sparse.jacobian.zeros(x.dtype) if sparse else jnp.zeros((m, n), x.dtype)
+        return cls(x, *(jnp.zeros(shape, x.dtype) for shape in [(), (m,), (n,)]), jacobian)
 
     @property
     def rows(self) -> Float[Array, " n+m"]:
@@ -45,11 +49,11 @@ class Point(NamedTuple):
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
-        return all_finite(*self)
+        return all_finite(*jax.tree.leaves(self))
 
     def terms(self, magnitudes: Float[Array, " n"]) -> Float[Array, " n+m"]:
         """How far each row can move when the unknowns move by `magnitudes`."""
-        return joined([magnitudes, jnp.abs(self.jacobian) @ magnitudes])
+        return joined([magnitudes, abs(self.jacobian) @ magnitudes])
 
     def lagrangian_gradient(self, multipliers: Float[Array, " n+m"]) -> Float[Array, " n"]:
         n = self.x.size
@@ -77,6 +81,7 @@ class Program(eqx.Module):
     # How second derivatives are had. A solver sets these for its own steps by `using`.
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     exact_hessian: bool = eqx.field(static=True, default=True)
+    structure: Structure | None = eqx.field(static=True, default=None)
 
     def using(self, algebra: LinearAlgebra, exact_hessian: bool = True) -> Self:
         return dataclasses.replace(self, algebra=algebra, exact_hessian=exact_hessian)
@@ -88,6 +93,11 @@ class Program(eqx.Module):
     @property
     def matrix_free(self) -> bool:
         return self.algebra.matrix_free
+
+    @property
+    def sparse(self) -> Structure | None:
+        """The structure, if the sparse form is in use."""
+        return self.structure if isinstance(self.algebra, Sparse) else None
 
     @property
     def size(self) -> Size:
@@ -144,8 +154,14 @@ class Program(eqx.Module):
     def evaluate(self, x: Float[Array, " n"]) -> Point:
         within = self.off_bounds(x)
         gradient = jax.grad(lambda x: self.objective(x)[0])(within)
-        blocks = [jnp.zeros((0, x.size), x.dtype), *(c.jacobian(within) for c in self.constraints)]
-        gradient, jacobian = self._unless_fixed(gradient), self._unless_fixed(joined(blocks))
+        jacobian: Matrix = jnp.zeros((0, x.size), x.dtype)
+        if self.sparse:
+            jacobian = self.sparse.jacobian.jacobian(lambda x: self.values(x), within)
+        else:
+            jacobian = joined([jacobian, *(c.jacobian(within) for c in self.constraints)])
+        if self.has_bounds:
+            gradient = _unless_fixed(gradient, self.bounds.is_fixed)
+            jacobian = entrywise(_unless_fixed, jacobian, self.bounds.is_fixed[None])
         return Point(x, self.objective(x)[0], self.values(x), gradient, jacobian)
 
     def lagrangian_gradient(
@@ -154,15 +170,24 @@ class Program(eqx.Module):
         """∇f + Σ λ∇c, without the bounds' part."""
         return jax.grad(lambda x: self.objective(x)[0] + (multipliers * self.values(x)).sum())(x)
 
-    def zero_hessian(self) -> DenseHessian:
-        return DenseHessian(jnp.zeros((self.unknowns.size,) * 2, self.limits.lower.dtype))
+    def zero_hessian(self) -> Any:
+        dtype = self.limits.lower.dtype
+        if self.sparse:
+            return SparseHessian(self.sparse.hessian.zeros(dtype), self.sparse.saddle)
+        return DenseHessian(jnp.zeros((self.unknowns.size,) * 2, dtype))
 
-    def hessian(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> DenseHessian:
-        """The Hessian of the Lagrangian. Entries that are not finite are dropped."""
+    def hessian(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Any:
+        """The Lagrangian's, as a `StoredHessian`. Entries that are not finite are dropped."""
+
+        def gradient(x: Array) -> Array:
+            return self.lagrangian_gradient(x, multipliers)
+
+        if self.sparse:
+            matrix = self.sparse.hessian.jacobian(gradient, self.off_bounds(x), finite_or_zero)
+            return SparseHessian(matrix, self.sparse.saddle)
         differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
-        hessian = differentiate(lambda x: self.lagrangian_gradient(x, multipliers))
         try:
-            return DenseHessian(finite_or_zero(hessian(self.off_bounds(x))))
+            return DenseHessian(finite_or_zero(differentiate(gradient)(self.off_bounds(x))))
         except ValueError as error:
             error.add_note(
                 "The solver needs second derivatives. For a diffrax solve, pass it "
@@ -204,9 +229,7 @@ class Program(eqx.Module):
         least = float(jnp.finfo(x.dtype).tiny) ** 0.25
         return self.bounds.nudge(x, self.unknowns.spacing, least) if self.has_bounds else x
 
-    def _unless_fixed(self, slopes: Float[Array, "*m n"]) -> Float[Array, "*m n"]:
-        """An unknown with equal bounds cannot be moved off them, so drop its infinite slopes."""
-        if not self.has_bounds:
-            return slopes
-        fixed = jnp.broadcast_to(self.bounds.is_fixed, slopes.shape)
-        return jnp.where(fixed, finite_or_zero(slopes), slopes)
+
+def _unless_fixed(slopes: Array, fixed: Array) -> Array:
+    """An unknown with equal bounds cannot be moved off them, so drop its infinite slopes."""
+    return jnp.where(fixed, finite_or_zero(slopes), slopes)

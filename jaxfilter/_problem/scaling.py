@@ -37,7 +37,7 @@ class Scaling(NamedTuple):
         variation = (x_scale * (slope + hessian.absolute_products(x_scale)[0])).max()
         distance = jnp.minimum(*(jnp.abs(point.rows - side) for side in problem.limits))
         variations = point.terms(x_scale) + finite_or_zero(distance)
-        rows = _factor(jnp.abs(point.jacobian).max(1), variations[n:])
+        rows = _factor(abs(point.jacobian).max(1), variations[n:])
         return cls(_factor(slope.max(), variation), joined([jnp.ones_like(x_scale), rows]))
 
     def relaxed(self, fresh: Self, threshold: float) -> tuple[Self, Bool[Array, ""]]:
@@ -59,7 +59,7 @@ class Scaling(NamedTuple):
             self.objective * point.objective,
             rows * point.values,
             self.objective * point.gradient,
-            rows[:, None] * point.jacobian,
+            point.jacobian * rows[:, None],
         )
 
     def original_multipliers(self, multipliers: Float[Array, " n+m"]) -> Float[Array, " n+m"]:

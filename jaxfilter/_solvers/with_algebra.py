@@ -10,22 +10,29 @@ import jax
 from jaxfilter._checks import check_flag
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method, Solver
-from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra
+from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Sparse
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.preconditioner import Preconditioner
 
 
 class SolverWithAlgebra(Solver):
-    """A method that works with any form. Once it is specialised, these two fields name one."""
+    """A method that works with any form. Once it is specialised, these fields name one."""
 
     matrix_free: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    sparse: bool | None = eqx.field(default=None, static=True, kw_only=True)
     preconditioner: Callable[..., Any] | None = eqx.field(default=None, kw_only=True)
 
     _matrix_free_name: ClassVar[str]
 
     def __check_init__(self) -> None:
-        if self.matrix_free is not None:
-            check_flag("matrix_free", self.matrix_free)
+        for name in ("matrix_free", "sparse"):
+            if getattr(self, name) is not None:
+                check_flag(name, getattr(self, name))
+        if self.sparse and (self.matrix_free or self.preconditioner is not None):
+            raise ValueError(
+                "`sparse=True` factorises a matrix, so it has no use for `matrix_free=True` or a "
+                "`preconditioner`. Drop one."
+            )
         if self.preconditioner is None:
             return
         if not callable(self.preconditioner) or isinstance(self.preconditioner, type):
@@ -43,17 +50,28 @@ class SolverWithAlgebra(Solver):
 
     @property
     def _algebra(self) -> LinearAlgebra:
+        if self.sparse:
+            return Sparse()
         is_asked_for = self.matrix_free or self.preconditioner is not None
         return Krylov(self.preconditioner) if is_asked_for else Dense()
 
+    @property
+    def _is_chosen(self) -> bool:
+        return self.matrix_free is not None or self.preconditioner is not None
+
+    @property
+    def _sparse(self) -> bool | None:
+        return bool(self.sparse) if self._is_chosen else self.sparse
+
     def _specialised(self, problem: Any, unknowns: Unknowns, args: tuple) -> Method:
-        is_chosen = self.matrix_free is not None or self.preconditioner is not None
-        forms = (self._algebra,) if is_chosen else problem.size.forms()
+        if self._sparse is not False and problem.structure is not None:
+            return dataclasses.replace(self, matrix_free=False, sparse=True)
+        forms = (self._algebra,) if self._is_chosen else problem.size.forms()
         if forms[0].matrix_free:
             try:
                 jax.eval_shape(problem.require_products, unknowns.start)
             except TypeError:
-                if is_chosen or not problem.size.can_be_dense:
+                if self._is_chosen or not problem.size.can_be_dense:
                     raise
                 forms = (Dense(),)
         traced = None

@@ -6,13 +6,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one
 from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._linalg.sparse.matrix import Matrix, entrywise, masked
 
 _MOST_ROUNDS = 8  # a heuristic of ours: to decide the question exactly is NP-hard
 
 
 def descent_direction(
     hessian: Hessian,
-    jacobian: Float[Array, "m n"],
+    jacobian: Matrix,
     held: Bool[Array, " n+m"],
     side: Float[Array, " n+m"],
     margin: Float[Array, " n"],
@@ -29,8 +30,8 @@ def descent_direction(
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """If both signs of a direction cross limits, hold those limits and try again."""
         held, _, rounds = state
-        rows = jnp.where(held[None, :n], 0, jacobian)
-        rows /= positive_or_one(jnp.abs(rows).max(1))[:, None]
+        rows = masked(jacobian, ~held[None, :n])
+        rows = entrywise(jnp.divide, rows, positive_or_one(abs(rows).max(1))[:, None])
         direction = hessian.negative_curvature(rows, held | ~wanted)
         crossing = jnp.where(held, 0, side * joined([direction, rows @ direction]))
         sign = jnp.where((crossing * jnp.abs(crossing)).sum() > 0, -1, 1)

@@ -153,7 +153,7 @@ class MinimumMonitor(NamedTuple):
 
         # Stationarity.
         multiplier_size = jnp.abs(multipliers)
-        slope_floor += _FLOOR * epsilon(size) * (multiplier_size[n:] @ jnp.abs(point.jacobian))
+        slope_floor += _FLOOR * epsilon(size) * (multiplier_size[n:] @ abs(point.jacobian))
         stationarity = (jnp.abs(point.lagrangian_gradient(multipliers)) - slope_floor) / slope_unit
 
         # Complementarity.
@@ -275,7 +275,7 @@ def _descent(
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit = assessment.slope_unit
     at_lower, at_upper = near_limits(problem, point)
-    row_scale = joined([1 / slope_unit, jnp.abs(point.jacobian) @ (1 / slope_unit)])
+    row_scale = joined([1 / slope_unit, abs(point.jacobian) @ (1 / slope_unit)])
     strongly_active = jnp.abs(multipliers) * row_scale > jnp.sqrt(tol)
     held = (at_lower & at_upper) | ((at_lower | at_upper) & strongly_active)
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon
+from jaxfilter._linalg.sparse.matrix import masked
 from jaxfilter._problem.program import Point, Program
 
 # What the multipliers make of an error may reach this power of eps, as a fraction of the gradient.
@@ -31,7 +32,7 @@ def are_bounded(
     """
     x, sizes, eps = point.x, jnp.abs(multipliers), epsilon(point.x)
     free, x_scale = ~problem.bounds.touches(x), jnp.maximum(jnp.abs(x), 1)
-    slopes = jnp.where(free[None], jnp.abs(point.jacobian), 0)
+    slopes = masked(abs(point.jacobian), free[None])
 
     largest_term = (sizes * jnp.maximum(slopes @ x_scale, row_unit)).max()
     variation = jnp.maximum(jnp.abs(point.gradient) @ x_scale, unit)

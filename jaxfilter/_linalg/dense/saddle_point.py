@@ -8,9 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.dense.inertia import is_convex, row_sizes, without_pinned
 from jaxfilter._linalg.dense.least_squares import damped_least_squares
-
-# δc is this power of eps, relative to each row. We always apply it, unlike step IC-2.
-_REGULARISATION_POWER = 0.8
+from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
 
 
 class SaddlePoint(NamedTuple):
@@ -28,10 +26,10 @@ class SaddlePoint(NamedTuple):
         on_diagonal = jnp.eye(diagonal.size, dtype=bool)
         return self._replace(hessian=self.hessian + jnp.where(on_diagonal, diagonal[None], 0))
 
-    def has_right_inertia(self) -> Bool[Array, ""]:
-        return is_convex(self.hessian, self.jacobian, self.dual_diagonal, self.pinned)
+    def factorise(self) -> tuple[None, Bool[Array, ""]]:
+        return None, is_convex(self.hessian, self.jacobian, self.dual_diagonal, self.pinned)
 
-    def solve(self) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    def solve(self, factors: None) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         """(dx, dλ), by QR in place of LDLᵀ. Adding δc to D copes with dependent constraints."""
         n = self.top.size
         hessian, jacobian = without_pinned(self.hessian, self.jacobian, self.pinned)
@@ -42,7 +40,7 @@ class SaddlePoint(NamedTuple):
         schur = jnp.square(jacobian) @ (1 / sizes)  # an estimate of the diagonal of J H⁻¹ Jᵀ
         # Where H is tiny the estimate is huge, and without the cap δc would relax the constraints.
         capped = jnp.minimum(schur, jnp.square(jacobian).sum(1))
-        dual_diagonal = self.dual_diagonal + epsilon(sizes) ** _REGULARISATION_POWER * capped
+        dual_diagonal = self.dual_diagonal + epsilon(sizes) ** REGULARISATION_POWER * capped
 
         # Equilibrate symmetrically, since the barrier terms span many orders of magnitude.
         unit = 1 / jnp.sqrt(joined([sizes, positive_or_one(schur + dual_diagonal)]))

@@ -7,7 +7,7 @@ colours, so they are coloured apart and found by transposed products (Coleman an
 import dataclasses
 import functools
 import operator
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +49,19 @@ class Colouring:
     def count(self) -> int:
         return int(self.columns.max() + self.rows.max(initial=-1)) + 2
 
-    def jacobian(self, fn: Product, x: Float[Array, " n"], clean: Product = jnp.asarray) -> SparseMatrix:
+    def zeros(self, dtype: Any) -> SparseMatrix:
+        return SparseMatrix(jnp.zeros(self.pattern.rows.size, dtype), self.pattern)
+
+    def jacobian(
+        self, fn: Product, x: Float[Array, " n"], clean: Product = jnp.asarray
+    ) -> SparseMatrix:
         """The derivative of `fn`, with `clean` applied to its products.
 
         One more product checks the pattern. The entries are NaN if it has missed any.
         """
         pattern, (m, n) = self.pattern, self.pattern.shape
         if pattern.rows.size == 0:
-            return SparseMatrix(x[:0], pattern)
+            return self.zeros(x.dtype)
         seeds, transposed_seeds = _seeds(self.columns, x), _seeds(self.rows, x)
         count, random = len(seeds), random_weights(x)
         seeds = jnp.concatenate([seeds, random[None], *[transposed_seeds] * self.is_symmetric])

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, norm, positive_or_one
+from jaxfilter._arrays import epsilon, norm, only_if, positive_or_one, zeros_like_result
 from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._linalg.linear_map import Product, random_weights
-from jaxfilter._linalg.sparse.factors import Factors, only_if, zeros_like_result
+from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, masked
 from jaxfilter._linalg.sparse.saddle_point import SaddleStructure, SparseSaddlePoint
 
@@ -46,16 +46,27 @@ class SparseHessian(eqx.Module):
             x_scale,
         )
 
-    def held_system(self, jacobian: SparseMatrix, held: Bool[Array, " n+m"], x_scale: Array) -> SparseSaddlePoint:
+    def held_system(
+        self, jacobian: SparseMatrix, held: Bool[Array, " n+m"], x_scale: Array
+    ) -> SparseSaddlePoint:
         """The KKT system for steps that leave the held rows unchanged. Its right side is zero."""
-        n, zeros, dual = x_scale.size, jnp.zeros_like(x_scale), (~held[x_scale.size :]).astype(x_scale.dtype)
+        n, zeros, dual = (
+            x_scale.size,
+            jnp.zeros_like(x_scale),
+            (~held[x_scale.size :]).astype(x_scale.dtype),
+        )
         terms = KKTTerms(zeros[0] + 1, zeros, dual, held[:n], held[n:], zeros, 0 * dual)
         return self.kkt_system(jacobian, terms, x_scale)
 
     def equilibrated(self, margin: Array, pinned: Array) -> tuple[Self, Float[Array, " n"]]:
-        pattern, matrix = self.matrix.pattern, masked(masked(self.matrix, ~pinned[None]), ~pinned[:, None])
+        pattern, matrix = (
+            self.matrix.pattern,
+            masked(masked(self.matrix, ~pinned[None]), ~pinned[:, None]),
+        )
         added = margin[pattern.rows] + epsilon(margin) ** 0.5 * jnp.abs(matrix.values)
-        matrix = SparseMatrix(matrix.values + jnp.where(pattern.rows == pattern.columns, added, 0), pattern)
+        matrix = SparseMatrix(
+            matrix.values + jnp.where(pattern.rows == pattern.columns, added, 0), pattern
+        )
         unit = 1 / jnp.sqrt(jnp.where(pinned, 1, positive_or_one(abs(matrix).max(1))))
         return dataclasses.replace(self, matrix=matrix * unit[None] * unit[:, None]), unit
 

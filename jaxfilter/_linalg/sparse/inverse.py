@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, joined, norm, positive_or_one
+from jaxfilter._arrays import epsilon, joined, norm, only_if, positive_or_one
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
 from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem
-from jaxfilter._linalg.sparse.factors import Factors, only_if
+from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
 from jaxfilter._linalg.sparse.matrix import masked
 from jaxfilter._linalg.sparse.refinement import refined
@@ -36,7 +36,9 @@ class SparseInverse(NamedTuple):
 
         # A singular G_z misses a part of about 1 in a random right-hand side. Only the unknowns
         # are tested, since redundant constraints leave their multipliers undetermined.
-        is_tested = (jnp.arange(z.size) < inverse.unknowns) & ~(False if system.held is None else system.held)
+        is_tested = (jnp.arange(z.size) < inverse.unknowns) & ~(
+            False if system.held is None else system.held
+        )
         random_side = jnp.where(is_tested, inverse.row_sizes * random_weights(z, 3), 0)
 
         # The first pass finds a Newton step, the second how much G_z changes along it, and the
@@ -67,10 +69,16 @@ class SparseInverse(NamedTuple):
         )
 
 
-def _solved(product: Product, inverse: ApproximateInverse, rhs: Array, tolerance: float) -> tuple[Array, Array]:
+def _solved(
+    product: Product, inverse: ApproximateInverse, rhs: Array, tolerance: float
+) -> tuple[Array, Array]:
     """The solution, and the larger of its relative residual and its last relative correction."""
-    x, error = refined(product, inverse.products.apply, rhs, inverse.column_sizes, tolerance, _MOST_REFINEMENTS)
-    residual = norm((rhs - product(x)) / inverse.row_sizes) / positive_or_one(norm(rhs / inverse.row_sizes))
+    x, error = refined(
+        product, inverse.products.apply, rhs, inverse.column_sizes, tolerance, _MOST_REFINEMENTS
+    )
+    residual = norm((rhs - product(x)) / inverse.row_sizes) / positive_or_one(
+        norm(rhs / inverse.row_sizes)
+    )
     return x, jnp.where(error <= epsilon(x) ** _ACCEPTABLE_POWER, residual, jnp.inf)
 
 
@@ -87,7 +95,9 @@ def symmetric_inverse(factors: Factors, size: int, unknowns: int) -> Approximate
 def normal_factors(jacobian: SparseJacobian, free: Bool[Array, " n"]) -> Factors:
     """The leading block of their inverse is that of JᵀJ, in the free unknowns."""
     zeros = jnp.zeros(free.shape, jacobian.stored.dtype)
-    return least_squares_factors(jacobian.structure.saddle, masked(jacobian.matrix, free[None]), zeros)
+    return least_squares_factors(
+        jacobian.structure.saddle, masked(jacobian.matrix, free[None]), zeros
+    )
 
 
 class SquareFactors(eqx.Module):
@@ -121,4 +131,6 @@ class SquareFactors(eqx.Module):
             padded, x = joined([b, 0 * b]), lu.solve(b, transposed=True)[rows.argsort()]
             return only_if(self.is_unstable, lambda: augmented.solve(padded)[n:] / sizes, x)
 
-        return ApproximateInverse(LinearMap(solve, solve_transposed), sizes, self.lu.column_sizes, n)
+        return ApproximateInverse(
+            LinearMap(solve, solve_transposed), sizes, self.lu.column_sizes, n
+        )

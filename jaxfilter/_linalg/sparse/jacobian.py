@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, joined, positive_or_one
+from jaxfilter._arrays import all_finite, joined, only_if, positive_or_one
 from jaxfilter._linalg.operators import Subproblem
-from jaxfilter._linalg.sparse.factors import only_if
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, entrywise, masked
 from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
 from jaxfilter._linalg.sparse.square import is_stable
@@ -80,5 +79,7 @@ class SparseJacobian(NamedTuple):
 
         # The columns are scaled so that their squares can neither overflow nor underflow.
         columns = 1 / positive_or_one(jnp.maximum(abs(matrix).max(0), damping))
-        factors = least_squares_factors(self.structure.saddle, matrix * columns[None], damping * columns)
+        factors = least_squares_factors(
+            self.structure.saddle, matrix * columns[None], damping * columns
+        )
         return columns * factors.solve(joined([jnp.zeros_like(sizes), rhs]))[: sizes.size]

@@ -76,12 +76,19 @@ def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array)
             """A_ki −= L_kj D_j U_ji."""
             left, right = each.read(schedule.lefts), each.read(schedule.rights)
             weights = each.read(pivots, each.read(schedule.rows, left))[:, None, :, None]
-            product = each.stored(_product(each.stored(jnp.flip(each.read(tiles, left), 1) * weights), each.read(tiles, right)))
+            product = each.stored(
+                _product(
+                    each.stored(jnp.flip(each.read(tiles, left), 1) * weights),
+                    each.read(tiles, right),
+                )
+            )
             return each.subtract(tiles, each.read(schedule.targets), product)
 
         tiles = sweep(is_serial, middle, end, scale, tiles)
         if schedule.targets.size:
-            tiles = sweep(is_serial, schedule.levels[number], schedule.levels[number + 1], update, tiles)
+            tiles = sweep(
+                is_serial, schedule.levels[number], schedule.levels[number + 1], update, tiles
+            )
         return tiles, pivots
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(schedule.levels.size - 1), level, (tiles, pivots))
@@ -110,7 +117,9 @@ def _eliminate(tile: Array, least: Array) -> tuple[Array, Array]:
         inverse -= at_k(inverse, axis=3) * upper
         return tile, inverse, lax.dynamic_update_index_in_dim(pivots, pivot, k, 1)
 
-    _, inverse, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(width), step, (tile, identity, least))
+    _, inverse, pivots = lax.fori_loop(
+        jnp.int32(0), jnp.int32(width), step, (tile, identity, least)
+    )
     return identity - inverse, pivots
 
 
@@ -121,13 +130,19 @@ def _substitute(
     width, last = x.shape[1], schedule.rows.size - 1
 
     def forward(each: Operations, x: Array) -> Array:
-        tile, known = each.read(tiles)[:, -1 - side if tiles.shape[1] > 1 else 0], each.read(x, each.read(schedule.rows))
+        tile, known = (
+            each.read(tiles)[:, -1 - side if tiles.shape[1] > 1 else 0],
+            each.read(x, each.read(schedule.rows)),
+        )
         terms = (tile[:, k] * known[:, k, None] for k in range(width))
         return each.subtract(x, each.read(schedule.columns), functools.reduce(operator.add, terms))
 
     def backward(each: Operations, x: Array) -> Array:
         each = each._replace(numbers=last - each.numbers)
-        tile, known = each.read(tiles)[:, side % tiles.shape[1]], each.read(x, each.read(schedule.columns))
+        tile, known = (
+            each.read(tiles)[:, side % tiles.shape[1]],
+            each.read(x, each.read(schedule.columns)),
+        )
         terms = (tile[:, :, k] * known[:, k, None] for k in range(width))
         return each.subtract(x, each.read(schedule.rows), functools.reduce(operator.add, terms))
 

@@ -62,7 +62,12 @@ class SaddleStructure:
     @functools.cached_property
     def is_early(self) -> Bool[np.ndarray, " n"]:
         """The unknowns that are eliminated before one of their rows. Their pivots may be zero."""
-        n, places, rows, columns = self.unknowns, self.tiling.places, self.pattern.rows, self.pattern.columns
+        n, places, rows, columns = (
+            self.unknowns,
+            self.tiling.places,
+            self.pattern.rows,
+            self.pattern.columns,
+        )
         return np.isin(np.arange(n), columns[(rows >= n) & (places[columns] < places[rows])])
 
     def factorise(
@@ -146,10 +151,18 @@ def least_squares_factors(
 ) -> Factors:
     """Those of the augmented system [damping², Jᵀ; J, −I] of Björck (1967), for J of any rank."""
     eps, ones = epsilon(damping), jnp.ones(len(jacobian), damping.dtype)
-    squares = SparseMatrix(jnp.square(jacobian.values), jacobian.pattern).sum(0) + jnp.square(damping)
+    squares = SparseMatrix(jnp.square(jacobian.values), jacobian.pattern).sum(0) + jnp.square(
+        damping
+    )
     primal, sizes = jnp.where(squares > 0, jnp.square(damping), 1), positive_or_one(squares)
     least = jnp.where(structure.is_early, eps**0.5, _PIVOT_ROUNDING * eps) * sizes
-    hessian = jnp.zeros(structure.pattern.rows.size - 2 * jacobian.values.size - sum(jacobian.shape), ones.dtype)
+    hessian = jnp.zeros(
+        structure.pattern.rows.size - 2 * jacobian.values.size - sum(jacobian.shape), ones.dtype
+    )
     return structure.factorise(
-        hessian, jacobian, joined([primal, -ones]), joined([sizes, ones]), joined([least, -eps**0.5 * ones])
+        hessian,
+        jacobian,
+        joined([primal, -ones]),
+        joined([sizes, ones]),
+        joined([least, -(eps**0.5) * ones]),
     )

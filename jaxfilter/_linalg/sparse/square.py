@@ -40,7 +40,9 @@ class SquareStructure:
             return None
         pattern = Pattern(np.argsort(rows).astype(np.int32)[pattern.rows], pattern.columns, (n, n))
         graph = pattern.as_csr() + pattern.T.as_csr()
-        return cls(rows.astype(np.int32), pattern, Order.of(graph, minimum_degree(graph), most_work))
+        return cls(
+            rows.astype(np.int32), pattern, Order.of(graph, minimum_degree(graph), most_work)
+        )
 
     @functools.cached_property
     def tiling(self) -> Tiling:

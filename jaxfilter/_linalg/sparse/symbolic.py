@@ -15,9 +15,13 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 from scipy.sparse.linalg import spilu
 
+from jaxfilter._linalg.patterns.detect import TooDense
+
+FILL = "the fill-in of its factorisation"
+
 # Wide tiles waste arithmetic on zeros, and narrow ones waste time on indices. Each width is paired
 # with the mean column count, weighted by work, from which it was measured to be the fastest.
-_WIDTHS = {1: 0, 4: 10, 8: 40, 16: 150}
+_WIDTHS = {2: 0, 4: 5, 8: 200}
 
 
 class Order(NamedTuple):
@@ -30,15 +34,16 @@ class Order(NamedTuple):
     work: int  # in multiplications, for a symmetric matrix
 
     @classmethod
-    def of(cls, graph: sp.csr_array, nodes: np.ndarray, most_work: float) -> Self | None:
-        """`None` if it would take more than `most_work`, which is found out early."""
+    def of(cls, graph: sp.csr_array, nodes: np.ndarray, most_work: float) -> Self:
+        """Raises `TooDense` as soon as the work is seen to exceed `most_work`."""
         parents, entries, work = [], 0, 0
         for parent, below in _column_structures(graph[nodes][:, nodes]):
             parents.append(parent)
             entries += len(below) + 1
             work += (len(below) + 1) * (len(below) + 2) // 2
-            if work > most_work:
-                return None
+            # The rows below a node form a dense triangle.
+            if work + len(below) ** 3 // 6 > most_work:
+                raise TooDense(entries + len(below) ** 2 // 2, FILL)
         return cls(graph, nodes, parents, entries, work)
 
 
@@ -53,7 +58,9 @@ def minimum_degree(graph: sp.csr_array) -> Int[np.ndarray, " n"]:
     others = np.flatnonzero(~dense)
     if others.size:
         # SciPy offers the order only with a factorisation, so ask for one that drops everything.
-        dominant = graph[others][:, others].astype(float) + graph.shape[0] * sp.eye_array(others.size)
+        dominant = graph[others][:, others].astype(float) + graph.shape[0] * sp.eye_array(
+            others.size
+        )
         options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
         factors = spilu(sp.csc_matrix(dominant), drop_tol=1, fill_factor=1, **options)
         others = others[np.argsort(factors.perm_c)]
@@ -170,7 +177,9 @@ def _schedule(graph: sp.csr_array) -> Schedule:
     return Schedule(*(table.astype(np.int32) for table in tables))
 
 
-def _find(rows: np.ndarray, columns: np.ndarray, at_rows: np.ndarray, at_columns: np.ndarray) -> np.ndarray:
+def _find(
+    rows: np.ndarray, columns: np.ndarray, at_rows: np.ndarray, at_columns: np.ndarray
+) -> np.ndarray:
     """The places of some pairs (row, column) in a list of them."""
     if at_rows.size == 0:
         return at_rows

@@ -175,7 +175,8 @@ class Objective(NamedTuple):
         stats: Stats,
         failure: Array,
     ) -> Self:
-        problem = problem.using(Krylov() if problem.matrix_free else Dense(), exact_hessian=False)
+        algebra = Dense() if isinstance(problem.algebra, Dense) else Krylov()
+        problem = problem.using(algebra, exact_hessian=False)
         is_early = self.monitor.is_early(problem, point.gradient)
         # At a saddle each test costs a Hessian, so we repeat it only if something has changed.
         monitor = lax.cond(

@@ -94,9 +94,9 @@ def _direction(
     # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).
     # After a rejection the matrix, and so δw, is the same.
     weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
-    shift = inertia_correction(system, weights, state.last_shift, is_new)
-    shift = jnp.where(rejected, state.shift, shift)
-    dx, d_multipliers = system.shifted(shift * weights).solve()
+    shift = jnp.where(rejected, state.shift, 0)
+    shift, factors = inertia_correction(system, weights, shift, state.last_shift, is_new)
+    dx, d_multipliers = system.shifted(shift * weights).solve(factors)
     return shift, barrier.direction(point, state.iterate, state.residual, dx, d_multipliers)
 
 

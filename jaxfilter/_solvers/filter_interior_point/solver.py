@@ -11,14 +11,17 @@ Newton steps on the active set, Levenberg-Marquardt restoration, restarts, and h
 docs/filter-interior-point.md lists the departures.
 """
 
+import dataclasses
+from typing import Any, Self
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter._checks import check_count, check_real
+from jaxfilter._checks import check_count, check_flag, check_real
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe
-from jaxfilter._linalg.choice import Dense
+from jaxfilter._linalg.choice import Dense, Sparse
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.description import describe
@@ -38,10 +41,13 @@ class FilterInteriorPoint(Solver):
             nearer to a good start.
         filter_size: How many corners the filter holds. When it is full, a new one merges with its
             nearest neighbour.
+        sparse: Whether to use sparse matrices, whose patterns are found from the functions. `None`
+            chooses by their cost. See docs/sparse.md.
     """
 
     initial_barrier: float = eqx.field(default=0.1, kw_only=True)
     filter_size: int = eqx.field(default=6, static=True, kw_only=True)
+    sparse: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
     _default_max_steps = 500
     _measure_names = ("θ, the scaled violation", "φ, the scaled barrier objective")
@@ -49,16 +55,27 @@ class FilterInteriorPoint(Solver):
     def __check_init__(self) -> None:
         check_real("initial_barrier", self.initial_barrier)
         check_count("filter_size", self.filter_size, 1)
+        if self.sparse is not None:
+            check_flag("sparse", self.sparse)
 
     @property
-    def _algebra(self) -> Dense:
-        return Dense()
+    def _algebra(self) -> Dense | Sparse:
+        return Sparse() if self.sparse else Dense()
+
+    @property
+    def _sparse(self) -> bool | None:
+        return self.sparse
+
+    def _specialised(self, problem: Program, unknowns: Any, args: tuple) -> Self:
+        is_sparse = self.sparse is not False and problem.structure is not None
+        return dataclasses.replace(self, sparse=is_sparse)
 
     @property
     def _handles(self) -> set[str]:
         return {"minimize", "bounds", "equality constraints", "inequality constraints"}
 
     def _init(self, problem: Program, x0: Float[Array, " n"], warm: Warm | None = None) -> State:
+        problem = problem.using(self._algebra)
         mu = jnp.asarray(self.initial_barrier) if warm is None else warm.mu
         return State.before_start(problem, x0, mu, self.filter_size)._replace(warm=warm)
 
@@ -66,6 +83,7 @@ class FilterInteriorPoint(Solver):
         return state.search.filter.corners
 
     def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
+        problem = problem.using(self._algebra)
         # A-5.2 to A-7: evaluate the trial point, and accept or reject it.
         tried, outcome = try_point(problem, state)
         # A-2, A-3 and A-9: test for convergence, update μ, and enter or leave restoration.

@@ -123,7 +123,7 @@ def _initialise(problem: Program, state: State) -> State:
     scaling = select(state.is_first, fresh, state.scaling.relaxed(fresh, 1)[0])
     # ν: a multiplier that balances the gradient is about the variation of f over that of its row.
     point, x_scale = scaling.of(state.point), state.x_scale
-    ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(jnp.abs(point.jacobian) @ x_scale)
+    ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(abs(point.jacobian) @ x_scale)
     multiplier_scale = jnp.maximum(ratios, state.multiplier_scale)
     state = state._replace(scaling=scaling, multiplier_scale=multiplier_scale)
     barrier = state.barrier(problem)

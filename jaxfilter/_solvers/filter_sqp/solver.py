@@ -54,6 +54,8 @@ class FilterSQP(SolverWithAlgebra):
         memory: How many past iterates a trial is compared with (M). 1 is the monotone method.
         matrix_free: Whether to take truncated Newton steps from products with the Hessian, and
             form no matrix. That allows bounds, but no constraints. `None` chooses by size.
+        sparse: Whether to use sparse matrices, whose patterns are found from the function. `None`
+            chooses by their cost. See docs/sparse.md.
         preconditioner: A function `preconditioner(v, x, *args)` that approximates H(x)⁻¹ v. It must
             be linear in v, symmetric and positive definite. It implies `matrix_free`.
     """

@@ -49,6 +49,8 @@ class TrustRegionFilter(SolverWithAlgebra):
             ends or stagnates short of a solution. A matrix-free solve never does.
         matrix_free: Whether to solve for each step by a Krylov method, and never form the Jacobian.
             `None` chooses by the size of the problem. See docs/large.md.
+        sparse: Whether to use sparse matrices, whose patterns are found from the function. `None`
+            chooses by their cost. See docs/sparse.md.
         preconditioner: A function `preconditioner(v, x, *args)`, linear in v, that approximates
             J(x)⁻¹ v, or for a fit the pseudo-inverse. It implies `matrix_free`.
     """
