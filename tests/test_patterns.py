@@ -2,12 +2,14 @@
 
 import tracemalloc
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import sparse as jsparse
+from jax.scipy.sparse.linalg import cg
 
 from jaxfilter._linalg.patterns.detect import TooDense, jacobian_pattern
 
@@ -143,11 +145,11 @@ EXACT = {
     "convolve": lambda x: jnp.convolve(x, np.array([1.0, 0, 2, 3])),
     "unknown kernel": lambda x: jnp.convolve(x[3:], x[:3], "valid"),
     "grouped convolution": grouped_convolution,
-    "batch of kernels": lambda x: jax.vmap(jnp.convolve)(x[:18].reshape(3, 6), x[18:].reshape(3, 2)),
+    "batch of kernels": lambda x: jax.vmap(jnp.convolve)(x.reshape(3, 8), x[:6].reshape(3, 2)),
     "odd padding": lambda x: (lax.pad(x[1:], x[0], [(-2, 3, 1)]), jnp.pad(x, 2, "reflect")),
     "rearranged": lambda x: (jnp.tile(x.reshape(2, 3, 4).transpose(2, 0, 1), (1, 2, 1)),
                              x.reshape(4, 6).ravel("F"), jnp.repeat(x, 2)),
-    "split and stacked": lambda x: jnp.stack(jnp.split(x, 3)[::2] + [*x.reshape(3, 8)], axis=1),
+    "split and stacked": lambda x: jnp.stack([*jnp.split(x, 3)[::2], *x.reshape(3, 8)], axis=1),
     "diagonals": lambda x: (jnp.diag(x[:4]) @ x[4:8], jnp.diag(x[:16].reshape(4, 4))),
     "gather": lambda x: x[PLACES] * x.reshape(4, 6)[PLACES % 4, PLACES % 6],
     "out of range": lambda x: (x.at[2 * PLACES].get(mode="fill", fill_value=1.0),
@@ -162,11 +164,13 @@ EXACT = {
     "reductions": lambda x: x.reshape(2, 3, 4).sum((0, 2)) + x.reshape(3, 8).prod(1),
     "dense row and column": lambda x: (x * x[0], x @ x),
     "cumulative sums": lambda x: (x.reshape(4, 6).cumsum(0), lax.cumsum(x[:5], reverse=True)),
-    "window sum": lambda x: lax.reduce_window(x.reshape(4, 6), 0.0, lax.add, (2, 3), (1, 2), "SAME"),
+    "window sum": lambda x: lax.reduce_window(x.reshape(4, 6), 0.0, lax.add, (2, 3), (1, 2),
+                                              "SAME"),
     "window maximum": lambda x: lax.reduce_window(x, -np.inf, lax.max, (2,), (2,), "VALID"),
     "banded matrix": lambda x: (BANDED @ x, x @ BANDED, BANDED[:6, :6] @ x.reshape(6, 4)),
     "scaled banded matrix": lambda x: (x[0] * BANDED + jnp.eye(N, k=5)) @ x,
-    "batched product": lambda x: jnp.einsum("ibk,kjb->jbi", x[:12].reshape(2, 3, 2), x[12:].reshape(2, 2, 3)),
+    "batched product": lambda x: jnp.einsum("ibk,kjb->jbi", x[:12].reshape(2, 3, 2),
+                                            x[12:].reshape(2, 2, 3)),
     "BCOO": lambda x: (BCOO @ x, x @ BCOO),
     "BCSR": lambda x: BCSR @ x,
     "batched BCOO": lambda x: jsparse.bcoo_dot_general(
@@ -198,8 +202,9 @@ IN_BLOCKS = {
     "cholesky": (lambda x: jnp.linalg.cholesky(small_matrices(x)), (4, 6)),
     "eigenvalues": (lambda x: jnp.linalg.eigvalsh(small_matrices(x)), (2, 6)),
     "inverse": (lambda x: jnp.linalg.inv(small_matrices(x)), (4, 6)),
-    "argmax": (lambda x: jax.vmap(lambda v: v.at[v.argmax()].set(v[v.argmin()]))(x.reshape(6, 4)), (4, 4)),
-    "iterative solve": (lambda x: jax.scipy.sparse.linalg.cg(lambda v: (1 + x**2) * v, x)[0], (N, N)),
+    "argmax": (lambda x: jax.vmap(lambda v: v.at[v.argmax()].set(v[v.argmin()]))(x.reshape(6, 4)),
+               (4, 4)),
+    "iterative solve": (lambda x: cg(lambda v: (1 + x**2) * v, x)[0], (N, N)),
 }  # fmt: skip
 
 NO_HESSIAN = {"while"}  # JAX cannot transpose it
@@ -242,6 +247,29 @@ def test_a_custom_vjp_has_the_pattern_of_its_rule():
     fn.defvjp(lambda x: (x, x), lambda x, cotangent: (x * jnp.roll(cotangent, 1),))
     truth = seen(lambda x: fn(x**2)[2:], differentiate=jax.jacrev)
     np.testing.assert_array_equal(detect(lambda x: fn(x**2)[2:]).pattern.toarray(), truth)
+
+
+@pytest.mark.parametrize("adjoint", [diffrax.ForwardMode(), diffrax.RecursiveCheckpointAdjoint()])
+def test_a_batch_of_differential_equations_stays_block_diagonal(adjoint):
+    def flow(state):
+        term = diffrax.ODETerm(lambda t, y, _: network(y))
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, state, adjoint=adjoint).ys
+
+    pattern = detect(flat(lambda x: jax.vmap(flow)(x.reshape(-1, 3)))).pattern
+    np.testing.assert_array_equal(pattern.toarray(), np.kron(np.eye(N // 3), np.ones((3, 3))))
+
+
+def test_wide_hidden_layers_in_a_loop_do_not_make_a_hessian_too_dense():
+    first, second = np.ones((3, 100)), np.ones((100, 100))
+
+    def fn(x):
+        def step(_, y):
+            return jnp.tanh(jnp.tanh(y @ first) @ second) @ first.T
+
+        return lax.fori_loop(0, 3, step, x.reshape(-1, 3)).ravel()
+
+    found = detect(lagrangian_gradient(fn), vector(600), size=600, most_entries=2000)
+    assert found.pattern.nnz == 1800
 
 
 def test_an_operation_without_a_rule_joins_all_its_inputs():

@@ -37,7 +37,7 @@ from jaxfilter._linalg.patterns.rules import (
     stacked,
     width_of,
 )
-from jaxfilter._linalg.patterns.values import Source, Value, array_of, constant
+from jaxfilter._linalg.patterns.values import Source, Value, array_of, constant, numbered
 
 __all__ = ["Detected", "TooDense", "jacobian_pattern"]
 
@@ -47,6 +47,7 @@ MOST_UNROLLED = 100_000  # operations, in a loop that is followed step by step
 _WORDS = {
     "a matrix product": ("dot_general", "bcoo_dot_general", "bcsr_dot_general"),
     "a linear solve": ("custom_linear_solve", "triangular_solve", "tridiagonal_solve"),
+    "a function with a `custom_vjp`": ("custom_lin",),
     "a loop": ("scan", "while"),
     "a convolution": ("conv_general_dilated",),
     "a cumulative sum": ("cumsum",),
@@ -85,8 +86,9 @@ def jacobian_pattern(
         return jax.jvp(lambda x: fn(x, *unknown), (x,), (tangent,))[1]
 
     closed, analysis = _trace(derivative, x, x, *unknown), _Analysis(most_entries)
-    tangent, *others = [Value(aval.shape) for aval in closed.in_avals]
-    pattern = analysis.jacobian(closed, [tangent, *others], [0])[0].copy()
+    tangent = Value(x.shape, _identity(x.size))
+    others = [Value(aval.shape) for aval in closed.in_avals[1:]]
+    pattern = stacked(analysis.run(closed, [tangent, *others]), x.size)
     if pattern.nnz > most_entries:
         raise TooDense(pattern.nnz, analysis.explain(analysis.cause))
     pattern.sort_indices()
@@ -104,7 +106,7 @@ def _trace(fn: Callable, *arguments: Any) -> ClosedJaxpr:
 class _Analysis(Algebra):
     """Runs jaxprs on patterns, and remembers which operation added the most entries."""
 
-    cause: str = "the function's elementwise operations"
+    cause: str = "many small operations"
     most_added: int = 0
     advice: str = _UNKNOWN_INDICES
 
@@ -113,16 +115,6 @@ class _Analysis(Algebra):
 
     def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
         return evaluate(closed, inputs, constant, self.apply, CALLS | {"closed_call": "call_jaxpr"})
-
-    def jacobian(
-        self, closed: Any, inputs: Sequence[Value], varied: Sequence[int]
-    ) -> tuple[csr_array, list[Value]]:
-        """The pattern of all the outputs with respect to the `varied` inputs, and the outputs."""
-        inputs, sizes = list(inputs), [inputs[place].size for place in varied]
-        for place, block in zip(varied, _split(_identity(sum(sizes)), sizes), strict=True):
-            inputs[place] = Value(inputs[place].shape, block)
-        outputs = self.run(closed, inputs)
-        return stacked(outputs, sum(sizes)), outputs
 
     def apply(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
         name = eqn.primitive.name
@@ -150,7 +142,7 @@ class _Analysis(Algebra):
     def with_known_indices(
         self, eqn: JaxprEqn, operands: list[Value], outputs: list[Value]
     ) -> list[Value]:
-        """A loop saves its indices for the backward pass. Those that need only constants are known."""
+        """A loop saves indices for the backward pass. They are known if constants decide them."""
         for place in [place for place, aval in enumerate(output_types(eqn)) if _is_index(aval)]:
             closed = jax.make_jaxpr(functools.partial(bind, eqn))(*input_types(eqn))
             part, used = dce_jaxpr(closed.jaxpr, [v is outputs[place] for v in outputs])
@@ -202,6 +194,10 @@ def _identity(size: int) -> csr_array:
     return sparse.eye_array(size, dtype=bool, format="csr")
 
 
+def _vstack(*blocks: csr_array) -> csr_array:
+    return sparse.vstack(blocks, format="csr")
+
+
 def _split(pattern: csr_array, sizes: Sequence[int]) -> Patterns:
     return [pattern[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
@@ -227,29 +223,49 @@ def _linear_solve(analysis: _Analysis, eqn: JaxprEqn, *operands: Value) -> Patte
         raise TooDense(error.entries) from None
 
 
+def _implementation(analysis: _Analysis, eqn: JaxprEqn, *operands: Value) -> Patterns:
+    """Follow an operation that a library has defined by a plain JAX function."""
+
+    def implementation(*arrays: Any) -> Any:
+        return eqn.primitive.impl(*arrays, **eqn.params)
+
+    return [v.pattern for v in analysis.run(_trace(implementation, *input_types(eqn)), operands)]
+
+
 def _custom_vjp(analysis: _Analysis, eqn: JaxprEqn, *operands: Value) -> Patterns:
     """Only the transpose of this operation can be traced, so transpose the pattern of that."""
-    live, types = _live(operands), input_types(eqn)
+    live, types = _live(operands), output_types(eqn)
+    floats = [place for place, aval in enumerate(types) if aval.dtype != jax.dtypes.float0]
+
+    # The rule may branch in Python on a flag that it saved.
+    scalars = {i: array_of(v) for i, v in enumerate(operands) if v.is_known and not v.shape}
+    flags = {place: bool(array) for place, array in scalars.items() if array.dtype == bool}
 
     def transposed(cotangents: list[Any], arrays: list[Any]) -> Any:
         def linear(*tangents: Any) -> list[jax.Array]:
-            given = dict(zip(live, tangents, strict=True))
-            return bind(eqn, *(given.get(place, array) for place, array in enumerate(arrays)))
+            given = flags | dict(zip(live, tangents, strict=True))
+            outputs = bind(eqn, *(given.get(place, array) for place, array in enumerate(arrays)))
+            return [outputs[place] for place in floats]
 
         return jax.linear_transpose(linear, *(arrays[place] for place in live))(cotangents)
 
-    cotangents = [Value(aval.shape) for aval in output_types(eqn)]
-    inputs = cotangents + [v if v.pattern is None else Value(v.shape) for v in operands]
-    closed = _trace(transposed, output_types(eqn), types)
-    local = analysis.jacobian(closed, inputs, range(len(cotangents)))[0].T.tocsr()
+    sizes = [aval.size if place in floats else 0 for place, aval in enumerate(types)]
+    try:
+        closed = _trace(transposed, [types[place] for place in floats], input_types(eqn))
+    except (TypeError, ValueError):  # the rule needs more of its residuals to be concrete
+        return dense(analysis, sizes, operands)
+    seeds = _split(_identity(sum(sizes)), sizes)
+    inputs = [Value(types[place].shape, seeds[place]) for place in floats]
+    inputs += [v if v.pattern is None else Value(v.shape) for v in operands]
+    local = stacked(analysis.run(closed, inputs), sum(sizes)).T.tocsr()
     tangents = stacked([operands[place] for place in live], width_of(operands))
-    return _split(analysis.product(local, tangents), [v.size for v in cotangents])
+    return _split(analysis.product(local, tangents), sizes)
 
 
-class _Step(NamedTuple):
-    """A loop's body as a linear system: state′ = A state + B slices, outputs = C state + D slices.
+class _Loop(NamedTuple):
+    """A loop as a linear system: next state = A state + B inputs, outputs = C state + D inputs.
 
-    The state is the live part of the loop's constants and carry.
+    The state is the part of the constants and the carry that depends on the unknowns.
     """
 
     A: csr_array
@@ -257,39 +273,62 @@ class _Step(NamedTuple):
     C: csr_array
     D: csr_array
     start: csr_array  # the pattern of the first state
+    inputs: csr_array  # the patterns of the inputs, step after step
     carried: list[int]  # the places in the carry that the state holds
-    outputs: list[Value]
+    emitted: list[int]  # the size of each output of a step, or zero if it depends on no unknown
 
 
-def _step(analysis: _Analysis, body: Any, *operands: list[Value]) -> _Step:
+def _linearise(analysis: _Analysis, body: Any, length: int, *operands: list[Value]) -> _Loop:
     """Analyse the body for all steps at once, so with its carry and its slices unknown."""
     consts, carry, sliced = operands
-    first, end = len(consts), len(consts) + len(carry)
-    inputs = consts + [Value(v.shape) for v in carry] + [Value(v.shape[1:]) for v in sliced]
-    carried = _live(carry)
-    while True:  # a carry may come to depend on the unknowns only after some steps
-        state = _live(consts) + [first + place for place in carried]
-        _, outputs = analysis.jacobian(body, inputs, state + _live(sliced, end))
-        reached = sorted({*carried, *_live(outputs[: len(carry)])})
-        if reached == carried:
-            break
+    width, first, end = width_of(consts + carry + sliced), len(consts), len(consts + carry)
+    const_seeds, fixed = _distinct(analysis, consts, 1, width)
+    slice_seeds, inputs = _distinct(analysis, sliced, length, width)
+    values = consts + [Value(v.shape) for v in carry] + [Value(v.shape[1:]) for v in sliced]
+
+    carried, reached = None, _live(carry)
+    while reached != carried:  # a carry may come to depend on the unknowns only after some steps
         carried = reached
+        carry_seeds = _identity(sum(carry[place].size for place in carried))
+        seeds = sparse.block_diag([const_seeds, carry_seeds, slice_seeds], format="csr", dtype=bool)
+        varied = _live(consts) + [first + place for place in carried] + _live(sliced, end)
+        for place, seed in zip(
+            varied, _split(seeds, [values[p].size for p in varied]), strict=True
+        ):
+            values[place] = Value(values[place].shape, seed)
+        outputs = analysis.run(body, values)
+        reached = sorted({*carried, *_live(outputs[: len(carry)])})
 
-    start = stacked([(consts + carry)[place] for place in state], width_of(consts + carry + sliced))
-    size = start.shape[0]
-    width = size + sum(inputs[place].size for place in _live(sliced, end))
-    moved = stacked([outputs[place] for place in carried], width)
-    fixed = sparse.eye_array(size - moved.shape[0], width, dtype=bool, format="csr")
-    after = sparse.vstack([fixed, moved], format="csr")
-    emitted = stacked([v for v in outputs[len(carry) :] if v.pattern is not None], width)
-    blocks = after[:, :size], after[:, size:], emitted[:, :size], emitted[:, size:]
-    return _Step(*blocks, start, carried, outputs)
+    start = _vstack(fixed, stacked([carry[place] for place in reached], width))
+    kept = sparse.eye_array(fixed.shape[0], seeds.shape[1], dtype=bool, format="csr")
+    state = _vstack(kept, stacked([outputs[place] for place in reached], seeds.shape[1]))
+    results, size = outputs[len(carry) :], start.shape[0]
+    out = stacked([v for v in results if v.pattern is not None], seeds.shape[1])
+    A, B, C, D = state[:, :size], state[:, size:], out[:, :size], out[:, size:]
+    return _Loop(
+        A, B, C, D, start, inputs, reached, [v.size * (v.pattern is not None) for v in results]
+    )
 
 
-def _final_carry(step: _Step, state: csr_array, carry: list[Value]) -> Patterns:
-    sizes = [carry[place].size for place in step.carried]
+def _distinct(
+    algebra: Algebra, values: list[Value], length: int, width: int
+) -> tuple[csr_array, csr_array]:
+    """Group the elements that have equal patterns at every step, as a hidden layer's do.
+
+    Returns the group of each element as a matrix, and the groups' patterns, step after step.
+    """
+    live = [v for v in values if v.pattern is not None]
+    pattern, rows = stacked(live, width), _by_step([v.size for v in live], length)
+    weights = np.random.default_rng(0).integers(2**64, size=width + length, dtype=np.uint64)
+    hashes = weights[width:] @ (pattern @ weights[:width])[rows]
+    _, firsts, groups = np.unique(hashes, return_index=True, return_inverse=True)
+    return _identity(len(firsts))[groups], algebra.take(pattern, rows[:, firsts])
+
+
+def _final_carry(loop: _Loop, state: csr_array, carry: list[Value]) -> Patterns:
+    sizes = [carry[place].size for place in loop.carried]
     patterns = dict(
-        zip(step.carried, _split(state[state.shape[0] - sum(sizes) :], sizes), strict=True)
+        zip(loop.carried, _split(state[state.shape[0] - sum(sizes) :], sizes), strict=True)
     )
     return [patterns.get(place) for place in range(len(carry))]
 
@@ -298,11 +337,12 @@ def _while(analysis: _Analysis, eqn: JaxprEqn, *operands: Value) -> Patterns:
     _, consts, carry = while_operands(eqn, operands)
     if not _live(consts + carry):
         return [None] * len(carry)
-    step = _step(analysis, eqn.params["body_jaxpr"], consts, carry, [])
-    reach = step.A + _identity(step.A.shape[0])
+    loop = _linearise(analysis, eqn.params["body_jaxpr"], 1, consts, carry, [])
+    reach = loop.A + _identity(loop.A.shape[0])
+    _check_power(analysis, reach, reach.shape[0])
     while (farther := analysis.product(reach, reach)).nnz > reach.nnz:
         reach = farther
-    return _final_carry(step, analysis.product(reach, step.start), carry)
+    return _final_carry(loop, analysis.product(reach, loop.start), carry)
 
 
 def _scan(analysis: _Analysis, eqn: JaxprEqn, *operands: Value) -> Patterns:
@@ -320,14 +360,16 @@ def _scan(analysis: _Analysis, eqn: JaxprEqn, *operands: Value) -> Patterns:
         if length * work <= MOST_UNROLLED:
             return _step_by_step(analysis, eqn, consts, carry, sliced)
         analysis.advice = _LONG_LOOP
-    return _all_steps(analysis, eqn, _step(analysis, body, consts, carry, sliced), carry, sliced)
+    return _all_steps(
+        analysis, eqn, _linearise(analysis, body, length, consts, carry, sliced), carry
+    )
 
 
 def _chooses_by_step(body: Any, *operands: list[Value]) -> bool:
     """Whether the tangent meets an index or a mask that is known, but differs among the steps."""
     fixed, by_step, unknown, tangent = range(4)
     consts, carry, sliced = operands
-    choices = []
+    choices: list[int] = []
 
     def kind(value: Value, if_known: int) -> int:
         return if_known if value.is_known else unknown if value.pattern is None else tangent
@@ -369,32 +411,39 @@ def _slice_at(value: Value, index: int) -> Value:
     return Value(shape, None if value.pattern is None else value.pattern[rows])
 
 
-def _all_steps(
-    analysis: _Analysis, eqn: JaxprEqn, step: _Step, carry: list[Value], sliced: list[Value]
-) -> Patterns:
-    """Solve the linear system for every step at once, in a logarithmic number of products."""
+def _all_steps(algebra: Algebra, eqn: JaxprEqn, loop: _Loop, carry: list[Value]) -> Patterns:
+    """Solve the linear system for all n steps at once, in a logarithmic number of products."""
     length, direction = eqn.params["length"], -1 if eqn.params["reverse"] else 1
-    live = [v for v in sliced if v.pattern is not None]
-    order = _by_step([v.size for v in live], length)[::direction]
-    slices = stacked(live, step.start.shape[1])
+    order = numbered((length, loop.B.shape[1]))[::direction]
+    _check_power(algebra, loop.A, length)
 
-    # The last state is Aᵀ start + Σ Aᵏ B slices[T − 1 − k], for T steps.
-    echoes = _with_powers(analysis, step.B.T.tocsr(), step.A.T.tocsr(), length).T.tocsr()
-    state = analysis.product(echoes, analysis.take(slices, order[::-1]))
-    state += _after_steps(analysis, step.A, step.start, length)
+    # The last state is Aⁿ start + Σ Aᵏ B inputs[n − 1 − k].
+    reached = _with_powers(algebra, loop.B.T.tocsr(), loop.A.T.tocsr(), length).T.tocsr()
+    state = algebra.product(reached, algebra.take(loop.inputs, order[::-1]))
+    state += _after_steps(algebra, loop.A, loop.start, length)
 
-    # The outputs of step t are C Aᵗ start + D slices[t] + Σ C Aᵏ B slices[t − 1 − k].
-    observed = _with_powers(analysis, step.C, step.A, length)
-    responses = sparse.vstack([step.D, analysis.product(observed, step.B)], format="csr")
-    convolution = _block_toeplitz(analysis, responses, step.D.shape[0], length)
-    emitted = analysis.product(convolution, analysis.take(slices, order))
-    emitted += analysis.product(observed, step.start)
+    # The outputs of step t are C Aᵗ start + D inputs[t] + Σ C Aᵏ B inputs[t − 1 − k].
+    observed = _with_powers(algebra, loop.C, loop.A, length)
+    responses = _vstack(loop.D, algebra.product(observed, loop.B))
+    convolution = _block_toeplitz(algebra, responses, loop.D.shape[0], length)
+    outputs = algebra.product(convolution, algebra.take(loop.inputs, order))
+    outputs += algebra.product(observed, loop.start)
 
-    results = step.outputs[len(carry) :]
-    sizes = [0 if v.pattern is None else length * v.size for v in results]
+    sizes = [length * size for size in loop.emitted]
     rows = np.argsort(_by_step(sizes, length)[::direction], axis=None)
-    stacks = _split(analysis.take(emitted, rows), sizes)
-    return _final_carry(step, state, carry) + stacks
+    return _final_carry(loop, state, carry) + _split(algebra.take(outputs, rows), sizes)
+
+
+def _check_power(algebra: Algebra, matrix: csr_array, exponent: int) -> None:
+    """Refuse early if a typical row of the power is too long, since squaring is then very slow."""
+    size, typical = matrix.shape[0], 0
+    rows = _identity(size)[np.random.default_rng(0).integers(max(size, 1), size=min(size, 15))]
+    for _ in range(exponent if size else 0):
+        rows = algebra.product(rows, matrix)
+        before, typical = typical, int(np.median(np.diff(rows.indptr)))
+        algebra.check(typical * size, size)
+        if typical <= before:
+            return
 
 
 def _by_step(sizes: Sequence[int], length: int) -> np.ndarray:
@@ -416,7 +465,7 @@ def _with_powers(algebra: Algebra, block: csr_array, matrix: csr_array, count: i
     """block @ matrix ** k for each k below `count`, one below the other."""
     rows = count * block.shape[0]
     while missing := rows - block.shape[0]:
-        block = sparse.vstack([block, algebra.product(block[:missing], matrix)], format="csr")
+        block = _vstack(block, algebra.product(block[:missing], matrix))
         algebra.check(block.nnz, rows)
         matrix = algebra.product(matrix, matrix) if block.shape[0] < rows else matrix
     return block
@@ -434,10 +483,14 @@ def _block_toeplitz(algebra: Algebra, blocks: csr_array, height: int, count: int
     )
 
 
+# Equinox's own operations, of which the loops in diffrax and optimistix are made.
+_EQUINOX = ("vprim", "maybe_set", "select_if_vmap", "nonbatchable", "nondifferentiable_backward")
+
 _RULES_WITH_BODIES: dict[str, Callable[..., Patterns]] = {
     "cond": _cond,
     "while": _while,
     "scan": _scan,
     "custom_linear_solve": _linear_solve,
     "custom_lin": _custom_vjp,
+    **dict.fromkeys(_EQUINOX, _implementation),
 }

@@ -52,7 +52,8 @@ class Algebra:
 
     def allows(self, entries: int, rows: int) -> bool:
         # A hidden layer can hold far more entries than the Jacobian, but only a few in each row.
-        return max(entries, rows) <= max(4 * self.most_entries, min(16 * rows, 2**24), 2**16)
+        limit = max(4 * self.most_entries, 2**16)
+        return rows <= max(limit, 2**24) and entries <= max(limit, min(16 * rows, 2**26))
 
     def check(self, entries: int, rows: int) -> None:
         if not self.allows(entries, rows):
@@ -241,7 +242,7 @@ def _select(algebra: Algebra, eqn: JaxprEqn, which: Value, *cases: Value) -> Pat
 
 
 def _indices(algebra: Algebra, eqn: JaxprEqn, operands: Sequence[Value]) -> tuple[list, list]:
-    """The index arrays with zeros for the unknown ones, and the axes along which those can point."""
+    """The indices, with zeros for the unknown ones, and the axes along which those point."""
     indices = [operands[place] for place in _index_operands(eqn)]
     axes = [axis for axis, index in enumerate(indices) if not index.is_known]
     if axes and "dimension_numbers" in eqn.params:
