@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
-from jaxfilter._jaxprs import bind, evaluate, has_bodies, output_types, with_bodies
+from jaxfilter._jaxprs import BINARY, bind, evaluate, has_bodies, output_types, with_bodies
 from jaxfilter._xla import as_one_kernel, pinned
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -82,7 +82,7 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
         place, eqn, inputs, outputs = operation
         if eqn.effects or any(node.last_use > place for node in outputs):
             needed.append(operation)
-            reindexed = eqn.primitive.name in ("slice", "broadcast_in_dim")
+            reindexed = eqn.primitive.name in {"slice", "broadcast_in_dim", *BINARY}
             for node in set(inputs):
                 node.reads += outputs[0].size / max(node.size, 1) if reindexed else 1
                 node.last_use = max(node.last_use, place)

@@ -30,8 +30,10 @@ _LARGE_DUALS = 100  # s_max, in the scaling of E_μ (5)
 
 # Heuristics of ours.
 _REGULARISATION = 1e-2  # δ ν² / μ; a larger one lets concave objectives run away more often
+_FEW_CONSTRAINTS = 30
 _MU_PER_PUSH = 10  # the push off a limit is at most μ over this, so a small μ keeps a good start
 _LEAST_MARGIN = 16  # in units of eps, so that the push and 1 − τ survive rounding
+_ABSORBED = 0.5  # the most of its gap that a slack gives up to absorb an error
 _GAP_ROUNDING = 4  # a gap below this many eps of its variable cannot be measured
 
 
@@ -76,9 +78,14 @@ class Barrier(NamedTuple):
         return jnp.isfinite(jnp.stack(self.limits)) & ~self.fixed[None]
 
     @property
+    def expected_multipliers(self) -> Float[Array, " m"]:
+        """ν. Along a chain of constraints the multipliers add up, so it grows with their number."""
+        return self.multiplier_scale * max(jnp.size(self.multiplier_scale) / _FEW_CONSTRAINTS, 1)
+
+    @property
     def regularisation(self) -> Float[Array, " m"]:
         """δ, which keeps λ within a fixed multiple of ν where the limits leave no interior."""
-        return _REGULARISATION * self.mu / jnp.square(self.multiplier_scale)
+        return _REGULARISATION * self.mu / jnp.square(self.expected_multipliers)
 
     def with_mu(self, mu: Float[Array, ""]) -> Self:
         return self._replace(mu=mu)
@@ -182,6 +189,20 @@ class Barrier(NamedTuple):
         central = jnp.where(self.present, self.mu / gaps, 0)
         duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD)
         return Iterate(primal, iterate.multipliers + length * direction.multipliers, gaps, duals)
+
+    def absorbing(self, iterate: Iterate, errors: Float[Array, " m"]) -> Iterate:
+        """Add to the slacks the errors of the linearised constraints, where they have room.
+
+        The errors are of second order, so the slope of φ is unchanged. Without this the curvature
+        of constraints that are far from their limits would shorten the steps.
+        """
+        change = jnp.pad(errors, (iterate.primal.size - errors.size, 0))
+        steps = jnp.where(self.present, jnp.stack([change, -change]), 0)
+        has_room = (steps > -_ABSORBED * iterate.gaps).all(0) & ~self.fixed
+        return iterate._replace(
+            primal=iterate.primal + jnp.where(has_room, change, 0),
+            gaps=iterate.gaps + jnp.where(has_room[None], steps, 0),
+        )
 
     @property
     def _damping(self) -> Float[Array, "2 n+m"]:

@@ -72,7 +72,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
     # and a restoration that must reach feasibility tells them apart.
     multipliers = jnp.abs(state.iterate.multipliers)
-    is_large = multipliers > _LARGE_MULTIPLIER * state.multiplier_scale
+    is_large = multipliers > _LARGE_MULTIPLIER * barrier.expected_multipliers
     lambda_grew = stepped & ~feasible & ~to_finish & is_large.any()
     search_failed = (no_step & searching & ~to_finish) | lambda_grew
     target = jnp.where(lambda_grew, 0, _RESTORED * violation)

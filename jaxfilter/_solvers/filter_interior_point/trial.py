@@ -34,6 +34,11 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
         jnp.where(searching, iterate.primal[: state.next_x.size], state.next_x)
     )
 
+    barrier = state.barrier(problem)
+    predicted = (1 - state.length) * barrier.residual(state.scaled_point, state.iterate)
+    errors = barrier.residual(state.scaling.of(trial), iterate) - predicted
+    iterate = barrier.absorbing(iterate, errors)
+
     # judge a point of the search, as do a correction. A finish must
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
     search, pair, verdict, is_tiny = _judge_search(problem, state, trial, iterate)
