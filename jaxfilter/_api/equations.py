@@ -13,6 +13,7 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
 from jaxfilter._derivatives.equations import equations_conditions
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
+from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method
 from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
@@ -20,6 +21,7 @@ from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
+from jaxfilter._solvers.gauss_newton import GaussNewton
 
 
 def equations_call(
@@ -49,6 +51,8 @@ class _PosedEquations(Posed):
         problem = kind(residual, tol, unknowns.layout, options.max_steps, box)
         problem = with_structure(problem, unknowns.start, [m._sparse for m in solver._members])
         solver = solver._specialised(problem, unknowns, args)
+        if kind.is_fit and options.has_default_solver and problem.structure and box is None:
+            solver = Chain(GaussNewton(), solver)
         problem = problem.using(_algebra_for(solver, problem))
         if kind.is_fit:
             solver = with_kinks(solver, problem, unknowns.start, options.has_default_solver)

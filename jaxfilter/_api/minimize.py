@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 from jaxfilter._api.call import Call
 from jaxfilter._api.compiled import as_tree, spread
 from jaxfilter._api.options import Options
-from jaxfilter._api.programs import PosedProgram
+from jaxfilter._api.programs import Multipliers, PosedProgram
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.protocol import Method
 from jaxfilter._linalg.choice import MOST_KKT_ROWS
@@ -27,6 +27,7 @@ def minimize(
     *,
     bounds: Any = None,
     constraints: PyTree = (),
+    multipliers: Multipliers | None = None,
     solver: Method | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -54,6 +55,8 @@ def minimize(
             argument. Arrays and floats in it are traced, and all else is static.
         bounds: `Bounds`, or a tuple (lower, upper). No function is evaluated outside them.
         constraints: An `Equality` or `Inequality`, or a pytree of them.
+        multipliers: Those of the solution of a similar problem, for a warm start from its `x`. A
+            poor guess may cost steps. Only `FilterInteriorPoint` needs them.
         solver: The method. The default may improve between releases.
         tol: The limit on violation, scaled stationarity and complementarity. The default is 1e-8
             in float64 and 1e-4 in float32, with an allowance for rounding.
@@ -64,12 +67,22 @@ def minimize(
         throw: Whether a failure raises, besides being reported in `status`.
     """
     options = Options(solver, tol, max_steps, has_aux, history, progress, throw)
-    return minimize_call(fn, x0, args, bounds, options, constraints).solve()
+    return minimize_call(fn, x0, args, bounds, options, constraints, multipliers).solve()
 
 
 def minimize_call(
-    fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options, constraints: PyTree = ()
+    fn: Callable,
+    x0: PyTree,
+    args: Any,
+    bounds: Any,
+    options: Options,
+    constraints: PyTree = (),
+    multipliers: Multipliers | None = None,
 ) -> Call:
+    if not isinstance(multipliers, Multipliers | None):
+        raise TypeError(
+            f"`multipliers` is a {type(multipliers).__name__}. Pass the `multipliers` of a solution."
+        )
     x0 = as_start(x0)
     limits = parse_bounds(bounds, x0)
     named, structure = parse_constraints(constraints)
@@ -82,4 +95,6 @@ def minimize_call(
     options.require(needs, able.__name__)
 
     each = [(name, as_tree(c.fn), given_limits(c)) for name, c in named.items()]
-    return Call(PosedProgram, x0, options, (as_tree(fn), spread(args), limits, each, structure))
+    return Call(
+        PosedProgram, x0, options, (as_tree(fn), spread(args), limits, each, structure, multipliers)
+    )

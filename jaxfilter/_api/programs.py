@@ -1,5 +1,6 @@
 """Pose the problem of `minimize`, and give its result multipliers and derivatives."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from jaxfilter._api.call import Posed, aux_at
 from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
-from jaxfilter._arrays import constant, joined
+from jaxfilter._arrays import constant, finite_or_zero, joined
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._linalg.choice import MOST_KKT_ROWS, Dense, Size
@@ -21,6 +22,7 @@ from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
 from jaxfilter._problem.constraints import flat_limits
 from jaxfilter._problem.function import Function
+from jaxfilter._problem.layout import Layout, as_float_arrays
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
@@ -54,6 +56,7 @@ class PosedProgram(Posed):
         bounds: LeafLimits | None,
         constraints: list[tuple[str, Callable[..., PyTree], PyTree]],
         constraint_structure: Any,
+        multipliers: Multipliers | None,
     ) -> Self:
         start = unknowns.start
         objective = unknowns.trace(fn, args, options.has_aux)
@@ -68,6 +71,9 @@ class PosedProgram(Posed):
         problem = Program(
             objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
         )
+        if multipliers is not None:
+            guess = _flattened(multipliers, problem, constraint_structure)
+            problem = dataclasses.replace(problem, guess=constant(finite_or_zero(guess)))
         problem = with_structure(problem, start, [member._sparse for member in solver._members])
         solver = solver._specialised(problem, unknowns, args)
         forms = [member._algebra for member in solver._members]
@@ -103,6 +109,36 @@ class PosedProgram(Posed):
             unknowns.unflatten(jnp.where(of_bounds < 0, -of_bounds, zero)),
             unknowns.unflatten(jnp.where(of_bounds > 0, of_bounds, zero)),
         )
+
+
+def _flattened(
+    multipliers: Multipliers, problem: Program, constraint_structure: Any
+) -> Float[Array, " n+m"]:
+    """One signed multiplier for each row."""
+    advice = "Pass the `multipliers` of a solution with the same unknowns and constraints."
+    try:
+        each = constraint_structure.flatten_up_to(multipliers.constraints)
+    except (ValueError, TypeError):
+        raise ValueError(f"`multipliers.constraints` is not like `constraints`. {advice}") from None
+
+    def flat(name: str, tree: PyTree, layout: Layout) -> Array:
+        tree = as_float_arrays(tree, f"multipliers.{name}", advice)
+        given = Layout.of(tree)
+        shapes = [[leaf.shape for leaf in one.leaves] for one in (given, layout)]
+        if shapes[0] != shapes[1] or given.sizes != layout.sizes:
+            raise ValueError(
+                f"`multipliers.{name}` has the shapes {shapes[0]}, and not {shapes[1]}. {advice}"
+            )
+        return layout.flatten(tree, problem.limits.lower.dtype)
+
+    lower, upper = (
+        flat(name, getattr(multipliers, name), problem.unknowns) for name in ("lower", "upper")
+    )
+    parts = (
+        flat("constraints", tree, c.layout)
+        for tree, c in zip(each, problem.constraints, strict=True)
+    )
+    return joined([upper - lower, *parts])
 
 
 def _check_scalar(objective: Function) -> None:

@@ -78,6 +78,7 @@ class Program(eqx.Module):
     unknowns: Layout = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
+    guess: Float[Array, " n+m"] | None = None  # of the multipliers, for a warm start
     # How second derivatives are had. A solver sets these for its own steps by `using`.
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     exact_hessian: bool = eqx.field(static=True, default=True)
@@ -93,6 +94,11 @@ class Program(eqx.Module):
     @property
     def matrix_free(self) -> bool:
         return self.algebra.matrix_free
+
+    @property
+    def is_large_box(self) -> bool:
+        """Whether it has no constraints but bounds, and is not held densely, as on a fine grid."""
+        return not self.constraints and not isinstance(self.algebra, Dense)
 
     @property
     def sparse(self) -> Structure | None:

@@ -100,7 +100,7 @@ class MinimumMonitor(NamedTuple):
 
     def is_early(self, problem: Program, slopes: Float[Array, " n"]) -> ArrayLike:
         """Whether these slopes of the Lagrangian may be small only because they are so many."""
-        if not problem.matrix_free or problem.tol is not None:
+        if not problem.is_large_box or problem.tol is not None:
             return False
         has_hardly_fallen = jnp.abs(slopes).max() > _EARLY_FRACTION * self.largest_gradient
         return has_hardly_fallen & (norm(slopes) > problem.tolerance)
@@ -280,7 +280,7 @@ def _descent(
     held = (at_lower & at_upper) | ((at_lower | at_upper) & strongly_active)
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)
     # On a fine grid the curvature of a saddle is tiny, so there the margin follows the gradient.
-    error = jnp.maximum(assessment.optimality, epsilon(tol)) if problem.matrix_free else tol
+    error = jnp.maximum(assessment.optimality, epsilon(tol)) if problem.is_large_box else tol
     margin = error**0.75 * (slope_unit / jnp.maximum(jnp.abs(point.x), 1))
     return descent_direction(hessian, point.jacobian, held, side, margin, wanted)
 

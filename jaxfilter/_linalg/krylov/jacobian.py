@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, finite_or_zero, norm, positive_or_one
 from jaxfilter._linalg.krylov.estimates import balancing, row_norms, row_sums
-from jaxfilter._linalg.krylov.recurrences import cgls, step_to_boundary
+from jaxfilter._linalg.krylov.recurrences import cgls, dogleg
 from jaxfilter._linalg.krylov.solve import krylov_solve, with_even_rows
 from jaxfilter._linalg.linear_map import LinearMap, random_weights
 from jaxfilter._linalg.operators import Subproblem
@@ -67,9 +67,9 @@ class Products(NamedTuple):
             return self._dogleg(subproblem)
         # A forcing term of 1 skips a method. Under `vmap`, a `cond` would run both in full.
         all_free, forcing = subproblem.free.all(), subproblem.forcing
-        dogleg = self._dogleg(subproblem._replace(forcing=jnp.where(all_free, forcing, 1)))
+        newton = self._dogleg(subproblem._replace(forcing=jnp.where(all_free, forcing, 1)))
         steihaug = self._steihaug(subproblem._replace(forcing=jnp.where(all_free, 1, forcing)))
-        return jnp.where(all_free, dogleg, steihaug)
+        return jnp.where(all_free, newton, steihaug)
 
     def _dogleg(self, subproblem: Subproblem) -> Float[Array, " n"]:
         """The inexact Newton step, or where the path to it by the Cauchy point leaves the region.
@@ -92,10 +92,7 @@ class Products(NamedTuple):
         change = self.matrix @ (sizes * gradient)
         length = finite_or_zero((residual / norm(change)) @ (change / norm(change)))
         cauchy = -jnp.clip(length, -radius, radius) * gradient
-        fraction = jnp.fmin(step_to_boundary(cauchy, newton - cauchy, radius), 1)
-        return sizes * jnp.where(
-            norm(newton) <= radius, newton, cauchy + fraction * (newton - cauchy)
-        )
+        return sizes * dogleg(cauchy, newton, radius)
 
     def _steihaug(self, subproblem: Subproblem) -> Float[Array, " n"]:
         """CGLS, to the boundary of the region or until the gradient has fallen by `forcing`."""

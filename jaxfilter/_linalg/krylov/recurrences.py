@@ -125,6 +125,12 @@ def step_to_boundary(x: Array, p: Array, radius: ArrayLike) -> Float[Array, ""]:
     return (jnp.sqrt(along * along + slack) - along) * radius / length
 
 
+def dogleg(cauchy: Array, newton: Array, radius: ArrayLike) -> Array:
+    """The Newton step, or where the path to it from a Cauchy point in the region leaves that."""
+    fraction = jnp.fmin(step_to_boundary(cauchy, newton - cauchy, radius), 1)
+    return jnp.where(norm(newton) <= radius, newton, cauchy + fraction * (newton - cauchy))
+
+
 class _Progress(NamedTuple):
     done: Int[Array, ""]  # iterations
     least: Float[Array, ""]  # error so far

@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter._arrays import epsilon, norm, only_if, positive_or_one, zeros_like_result
 from jaxfilter._linalg.kkt_system import KKTTerms
@@ -24,6 +24,9 @@ class SparseHessian(eqx.Module):
 
     matrix: SparseMatrix
     structure: SaddleStructure = eqx.field(static=True)
+
+    def times(self, factor: ArrayLike) -> Self:
+        return dataclasses.replace(self, matrix=self.matrix * factor)
 
     def operator(self) -> Product:
         return lambda v: self.matrix @ v

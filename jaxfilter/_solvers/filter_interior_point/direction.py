@@ -54,6 +54,8 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     initialised = (outcome.phase == INITIALISE) & (state.phase == RESUME)
     first_violation = jnp.where(initialised, jnp.maximum(theta, 1), search.first_violation)
     keeps_estimate = initialised & (jnp.abs(d_multipliers) < _LARGEST_ESTIMATE).all()
+    if problem.guess is not None:
+        keeps_estimate &= (iterate.multipliers == 0).all()
     multipliers = jnp.where(keeps_estimate, d_multipliers, iterate.multipliers)
 
     # A direction that is not finite becomes zero, which the search then treats as a tiny step.

@@ -26,8 +26,10 @@ from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.description import describe
 from jaxfilter._solvers.filter_interior_point.direction import next_direction
-from jaxfilter._solvers.filter_interior_point.state import State, Warm
+from jaxfilter._solvers.filter_interior_point.state import State
 from jaxfilter._solvers.filter_interior_point.trial import try_point
+
+_WARM_BARRIER = 1e-4  # μ0 after a guess of the multipliers; a heuristic of ours
 
 
 class FilterInteriorPoint(Solver):
@@ -74,10 +76,11 @@ class FilterInteriorPoint(Solver):
     def _handles(self) -> set[str]:
         return {"minimize", "bounds", "equality constraints", "inequality constraints"}
 
-    def _init(self, problem: Program, x0: Float[Array, " n"], warm: Warm | None = None) -> State:
-        problem = problem.using(self._algebra)
-        mu = jnp.asarray(self.initial_barrier) if warm is None else warm.mu
-        return State.before_start(problem, x0, mu, self.filter_size)._replace(warm=warm)
+    def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
+        mu = jnp.asarray(self.initial_barrier)
+        if problem.guess is not None:
+            mu = jnp.where((problem.guess != 0).any(), jnp.minimum(mu, _WARM_BARRIER), mu)
+        return State.before_start(problem.using(self._algebra), x0, mu, self.filter_size)
 
     def _corners(self, state: State) -> Float[Array, "slots 2"]:
         return state.search.filter.corners

@@ -25,13 +25,6 @@ FINISH = 3  # a Newton step on the estimated active set, which the paper does no
 RESTORE = 4  # a step of feasibility restoration (A-9)
 
 
-class Warm(NamedTuple):
-    """What a solve can take over from that of a similar problem."""
-
-    multipliers: Float[Array, " n+m"]  # as in its `Result`
-    mu: Float[Array, ""]
-
-
 class Finish(NamedTuple):
     """An attempt to end the solve by Newton's method on an estimated active set."""
 
@@ -85,7 +78,6 @@ class State(NamedTuple):
     restarts: Int[Array, ""]  # from a displaced point, after a failed restoration or at a cusp
     retries: Int[Array, ""]  # after a failed search or start, or a return to a saddle point
     saddle_objective: Float[Array, ""]  # the objective at the last saddle point
-    warm: Warm | None = None
 
     @classmethod
     def before_start(cls, problem: Program, x0: Array, mu: Array, filter_size: int) -> Self:

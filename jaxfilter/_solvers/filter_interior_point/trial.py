@@ -133,10 +133,12 @@ def _initialise(problem: Program, state: State) -> State:
     state = state._replace(scaling=scaling, multiplier_scale=multiplier_scale)
     barrier = state.barrier(problem)
     iterate = barrier.start(point, central=~state.is_first)
-    if state.warm is not None:
-        # The multipliers give the duals z, from which the estimate (36) then recovers λ.
-        signed = state.warm.multipliers * scaling.objective / scaling.rows
-        duals = jnp.fmax(jnp.stack([-signed, signed]), state.mu / iterate.gaps)
-        duals = jnp.where(state.is_first & barrier.present, duals, iterate.duals)
-        iterate = iterate._replace(duals=duals)
+    if problem.guess is not None:
+        # Section 3.6 gives way to the guess, with each dual at least its value on the central path.
+        signed = problem.guess * scaling.objective / scaling.rows
+        duals = jnp.maximum(jnp.stack([-signed, signed]), state.mu / iterate.gaps)
+        warm = iterate._replace(
+            multipliers=signed[x_scale.size :], duals=jnp.where(barrier.present, duals, 0)
+        )
+        iterate = select(state.is_first & (problem.guess != 0).any(), warm, iterate)
     return state._replace(iterate=iterate)

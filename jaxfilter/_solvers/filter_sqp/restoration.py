@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfilter._arrays import norm, select
+from jaxfilter._arrays import norm, only_if, select
 from jaxfilter._globalization.perturbations import perturbation_step
-from jaxfilter._solvers.filter_sqp.composite_step import DenseModel
+from jaxfilter._problem.program import Program
+from jaxfilter._solvers.filter_sqp.composite_step import CompositeModel
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, State
 
 # Heuristics of ours.
@@ -15,11 +16,15 @@ _TARGET = 0.1  # any other restoration must cut ‖c‖ to this fraction
 
 
 def with_restoration(
-    state: State, restoring: Bool[Array, ""], restored: Bool[Array, ""], collapsed: Bool[Array, ""]
+    problem: Program,
+    state: State,
+    restoring: Bool[Array, ""],
+    restored: Bool[Array, ""],
+    collapsed: Bool[Array, ""],
 ) -> State:
     """Replace the SQP step, if a restoration goes on or SQP is not approaching feasibility."""
     model, feasible, restoration = state.model, state.monitor.feasible, state.restoration
-    assert isinstance(model, DenseModel), "only this form takes constraints"
+    assert isinstance(model, CompositeModel), "only this form takes constraints"
     point = model.scaled(model.point)
 
     infeasible_steps = jnp.where(feasible, 0, state.infeasible_steps)
@@ -31,11 +36,15 @@ def with_restoration(
 
     # Restoration takes Levenberg-Marquardt steps on ‖c‖, and perturbations when those fail.
     earlier_scale = jnp.where(restoring, state.damping_scale, 0)
-    damping_scale = jnp.maximum(model.spaces.singular.max(initial=0), earlier_scale)
+    damping_scale = jnp.maximum(model.solver.jacobian_norm, earlier_scale)
+
+    def damped_step() -> Array:
+        return -model.solver.solve(point.values, restoration.damping * damping_scale)
+
     d = jnp.where(
         restoration.perturbation > 0,
         perturbation_step(restoration.perturbation, jnp.maximum(jnp.abs(point.x), 1)),
-        -model.spaces.solve(point.values, restoration.damping * damping_scale),
+        only_if(restore, damped_step) if problem.sparse else damped_step(),
     )
     return state._replace(
         phase=jnp.where(restore, RESTORE, state.phase),

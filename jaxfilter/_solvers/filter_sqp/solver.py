@@ -24,7 +24,7 @@ from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_sqp.acceptance import assess, corner
-from jaxfilter._solvers.filter_sqp.composite_step import DenseModel
+from jaxfilter._solvers.filter_sqp.composite_step import CompositeModel
 from jaxfilter._solvers.filter_sqp.description import describe
 from jaxfilter._solvers.filter_sqp.restoration import with_restoration
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, SQP, START, Outcome, State
@@ -72,6 +72,12 @@ class FilterSQP(SolverWithAlgebra):
         check_flag("exact_hessian", self.exact_hessian)
         check_real("initial_radius", self.initial_radius)
         check_count("memory", self.memory, 1)
+        if self.sparse and not self.exact_hessian:
+            raise ValueError("A BFGS matrix is dense, so `sparse=True` needs `exact_hessian=True`.")
+
+    @property
+    def _sparse(self) -> bool | None:
+        return super()._sparse if self.exact_hessian else False
 
     @property
     def _handles(self) -> set[str]:
@@ -80,7 +86,8 @@ class FilterSQP(SolverWithAlgebra):
         return {"minimize", "equality constraints"} | bounds
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
-        model, step = (MatrixFreeModel if self.matrix_free else DenseModel).before_start(
+        problem = problem.using(self._algebra)
+        model, step = (MatrixFreeModel if self.matrix_free else CompositeModel).before_start(
             problem, x0
         )
         zero, none = jnp.zeros((), x0.dtype), jnp.int32(0)
@@ -139,7 +146,7 @@ class FilterSQP(SolverWithAlgebra):
         def tested() -> MinimumMonitor:
             return model.tested(problem, old, stats, failure)
 
-        if self.matrix_free:  # At a saddle the test costs many products, so it is not repeated.
+        if self.matrix_free or self.sparse:  # At a saddle the test is dear, so it is not repeated.
             changed = outcome.accepted | (failure != RUNNING)
             monitor = lax.cond(changed, tested, lambda: old.waiting(stats))
         else:
@@ -224,10 +231,10 @@ class FilterSQP(SolverWithAlgebra):
             step=step._replace(end=step.end + outcome.correction),
         )
         if problem.constraints:
-            return with_restoration(state, restoring, restored, collapsed)
+            return with_restoration(problem, state, restoring, restored, collapsed)
         return state
 
     def _first_radius(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """A large problem needs room for all of its unknowns to move at once."""
-        room = x.size**0.5 if self.matrix_free else 1
+        room = x.size**0.5 if self.matrix_free or self.sparse else 1
         return self.initial_radius * room * jnp.abs(x).max(initial=1)

@@ -1,0 +1,85 @@
+"""The Gauss-Newton method with full steps, which the default tries first on a sparse fit.
+
+A network of measurements has long curved valleys. A trust region follows them in hundreds of
+steps, where a few full ones cut across, though ‖F‖ rises on the way.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, irregular, norm, positive_or_one
+from jaxfilter._engine.protocol import Solver
+from jaxfilter._engine.reporting.report import Describe, full_step_report
+from jaxfilter._linalg.choice import Sparse
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._problem.equations import Equations
+from jaxfilter._result import Result, Status, count, first_status
+from jaxfilter._termination.fit import FitMonitor, zero_columns
+
+# These are heuristics of ours.
+_PATIENCE = 4  # steps that make no progress
+_MOST_STEPS = 50
+_DISPLACEMENT = 1e-4  # of ‖F‖ or of x, whichever is less
+
+
+class _State(NamedTuple):
+    monitor: FitMonitor
+    trial: Float[Array, " n"]
+    norm: Float[Array, ""]  # ‖F‖ at the last point
+    slope: Float[Array, ""]  # and the norm of its gradient
+    setbacks: Int[Array, ""]
+
+    @property
+    def result(self) -> Result:
+        return self.monitor.result
+
+
+class GaussNewton(Solver):
+    """It has no safeguard, so it leaves every doubtful case to the solver that follows it."""
+
+    @property
+    def _handles(self) -> set[str]:
+        return {"least_squares"}
+
+    @property
+    def _algebra(self) -> Sparse:
+        return Sparse()
+
+    def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
+        unknown = jnp.full_like(x0[0], jnp.inf)
+        return _State(FitMonitor.start(problem, x0), x0, unknown, unknown, jnp.int32(0))
+
+    def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
+        problem = problem.using(self._algebra)
+        x, first = state.trial, state.result.stats.fn_evals == 0
+        point, sizes = problem.linearise(x, problem.residual(x)), positive_or_one(jnp.abs(x))
+        step = point.jacobian.solve(Subproblem(point.residual, sizes))
+        is_finite = point.is_finite & all_finite(step)
+
+        # Near the minimum, rounding hides the decrease in ‖F‖ but not that in its gradient.
+        rounding, slope = epsilon(x) ** 0.5 * point.norm, norm(point.gradient)
+        is_flat = jnp.abs(point.norm - state.norm) <= rounding
+        is_progress = jnp.where(is_flat, slope < state.slope, point.norm < state.norm)
+        setbacks = state.setbacks + jnp.int32(~is_progress)
+        stats = count(state.result.stats, steps=is_finite & ~first, fn_evals=1, jac_evals=1)
+        failure = first_status(
+            (~is_finite, Status.NONFINITE),
+            ((setbacks >= _PATIENCE) | (stats.steps >= _MOST_STEPS), Status.STALLED),
+        )
+        monitor = state.monitor.observe(problem, point, step, stats, failure)
+
+        # A column of zeros or a stationary start may be a saddle, and so may a point that is
+        # higher than an earlier one.
+        is_higher = ~first & (point.norm > state.result.violation + rounding)
+        is_doubtful = zero_columns(problem, point).any() | monitor.holds_start
+        is_doubtful |= monitor.result.success & is_higher
+        status = jnp.where(is_doubtful, Status.STALLED.value, monitor.result.status)
+        root = monitor.root._replace(result=monitor.result._replace(status=status))
+
+        # The steps keep any symmetry of the start, which could also lead to a saddle.
+        lengths = jnp.minimum(finite_or_zero(point.norm / point.columns), sizes)
+        step += jnp.where(first, _DISPLACEMENT * irregular(x) * lengths, 0)
+        after = _State(monitor._replace(root=root), x + step, point.norm, slope, setbacks)
+        return after, lambda: full_step_report(x, first, is_finite, jnp.int32(0), point.norm)
