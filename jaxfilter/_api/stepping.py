@@ -14,6 +14,7 @@ from jaxfilter._api.compiled import call_compiled
 from jaxfilter._api.least_squares import least_squares, least_squares_call
 from jaxfilter._api.minimize import minimize, minimize_call
 from jaxfilter._api.options import Options
+from jaxfilter._api.programs import Multipliers
 from jaxfilter._api.root import root, root_call
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
@@ -90,6 +91,7 @@ def init(
     *,
     bounds: Any = None,
     constraints: PyTree = (),
+    multipliers: Multipliers | None = None,
     solver: Method | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -106,15 +108,17 @@ def init(
 
     Args:
         solve: `root`, `least_squares` or `minimize`. The other arguments are its own, so only
-            `minimize` takes `constraints`.
+            `minimize` takes `constraints` and `multipliers`.
     """
     options = Options(solver, tol, max_steps, has_aux)
     if solve is minimize:
-        call = minimize_call(fn, x0, args, bounds, options, constraints)
+        call = minimize_call(fn, x0, args, bounds, options, constraints, multipliers)
     elif solve is not root and solve is not least_squares:
         raise TypeError("`solve` must be `jf.root`, `jf.least_squares` or `jf.minimize`.")
     elif not (isinstance(constraints, tuple) and not constraints):
         raise TypeError(f"`{solve.__name__}` takes no `constraints`. Use `bounds`, or `minimize`.")
+    elif multipliers is not None:
+        raise TypeError(f"`{solve.__name__}` takes no `multipliers`. Only `minimize` does.")
     else:
         call = (root_call if solve is root else least_squares_call)(fn, x0, args, bounds, options)
     others = eqx.filter(call.x0, eqx.is_inexact_array, inverse=True)

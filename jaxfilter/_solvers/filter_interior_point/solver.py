@@ -29,8 +29,6 @@ from jaxfilter._solvers.filter_interior_point.direction import next_direction
 from jaxfilter._solvers.filter_interior_point.state import State
 from jaxfilter._solvers.filter_interior_point.trial import try_point
 
-_WARM_BARRIER = 1e-4  # μ0 after a guess of the multipliers; a heuristic of ours
-
 
 class FilterInteriorPoint(Solver):
     """A primal-dual barrier method with a filter line search, for any bounds and constraints.
@@ -78,8 +76,6 @@ class FilterInteriorPoint(Solver):
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         mu = jnp.asarray(self.initial_barrier)
-        if problem.guess is not None:
-            mu = jnp.where((problem.guess != 0).any(), jnp.minimum(mu, _WARM_BARRIER), mu)
         return State.before_start(problem.using(self._algebra), x0, mu, self.filter_size)
 
     def _corners(self, state: State) -> Float[Array, "slots 2"]:

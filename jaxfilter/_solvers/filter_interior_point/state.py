@@ -15,6 +15,7 @@ from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier, Direction, Iterate
+from jaxfilter._solvers.filter_interior_point.warm_start import first_barrier
 from jaxfilter._termination.minimum import MinimumMonitor
 
 # The phases, named for what the next trial point is. A solve goes INITIALISE, RESUME, SEARCH.
@@ -82,12 +83,13 @@ class State(NamedTuple):
     @classmethod
     def before_start(cls, problem: Program, x0: Array, mu: Array, filter_size: int) -> Self:
         point = Point.unevaluated(problem, x0)
+        mu, first_x = first_barrier(problem, x0, mu)
         zero, none, rows = point.objective, jnp.int32(0), jnp.zeros_like(point.rows)
         ones = jnp.ones((2, rows.size), rows.dtype)
         return cls(
             monitor=MinimumMonitor.start(problem, x0),
             phase=jnp.int32(INITIALISE),
-            next_x=Barrier(problem.limits, mu).pushed_inside(x0),
+            next_x=first_x,
             point=point,
             multipliers=rows,
             hessian=problem.zero_hessian(),

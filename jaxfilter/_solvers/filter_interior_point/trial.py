@@ -18,6 +18,7 @@ from jaxfilter._solvers.filter_interior_point.state import (
     Outcome,
     State,
 )
+from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
 _MERIT_ROUNDING = 10  # in units of eps: the paper's allowance for rounding in φ
@@ -134,11 +135,6 @@ def _initialise(problem: Program, state: State) -> State:
     barrier = state.barrier(problem)
     iterate = barrier.start(point, central=~state.is_first)
     if problem.guess is not None:
-        # Section 3.6 gives way to the guess, with each dual at least its value on the central path.
-        signed = problem.guess * scaling.objective / scaling.rows
-        duals = jnp.maximum(jnp.stack([-signed, signed]), state.mu / iterate.gaps)
-        warm = iterate._replace(
-            multipliers=signed[x_scale.size :], duals=jnp.where(barrier.present, duals, 0)
-        )
-        iterate = select(state.is_first & (problem.guess != 0).any(), warm, iterate)
+        guess = jnp.where(state.is_first, problem.guess * scaling.objective / scaling.rows, 0)
+        iterate = warm_iterate(barrier, point, guess, iterate)
     return state._replace(iterate=iterate)

@@ -1,0 +1,33 @@
+"""A start from the solution of a similar problem, in place of Section 3.6.
+
+That solution is on its active limits, and the duals of the others are zero. Both are moved a little
+inside, or each limit that must change sides would block a step of its own. Zeros are no guess.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfilter._arrays import select
+from jaxfilter._problem.program import Point, Program
+from jaxfilter._solvers.filter_interior_point.barrier import Barrier, Iterate
+
+# Heuristics of ours.
+_BARRIER = 1e-5  # μ0
+_PUSH = 1e-3  # the push off the limits is that of a cold start with this μ
+_LEAST_DUAL = 1e-2
+
+
+def first_barrier(problem: Program, x0: Array, mu: Array) -> tuple[Array, Float[Array, " n"]]:
+    """μ0 and the first point, given the μ0 of a cold start."""
+    push = mu
+    if problem.guess is not None:
+        mu, push = (jnp.where(problem.guess.any(), jnp.minimum(mu, v), mu) for v in (_BARRIER, _PUSH))
+    return mu, Barrier(problem.limits, push).pushed_inside(x0)
+
+
+def warm_iterate(barrier: Barrier, point: Point, guess: Float[Array, " n+m"], cold: Iterate) -> Iterate:
+    """The first iterate, from scaled multipliers."""
+    iterate = barrier.with_mu(jnp.asarray(_PUSH, guess.dtype)).start(point, jnp.array(False))
+    least = jnp.maximum(barrier.mu / iterate.gaps, _LEAST_DUAL)
+    duals = jnp.where(barrier.present, jnp.maximum(jnp.stack([-guess, guess]), least), 0)
+    return select(guess.any(), iterate._replace(multipliers=guess[point.x.size :], duals=duals), cold)
