@@ -78,7 +78,7 @@ class Colouring:
         matrix = SparseMatrix(compressed.at[places].get(mode="promise_in_bounds"), pattern)
 
         error = jnp.abs(matrix @ random - products[count])
-        terms = jnp.abs(products[:count]).sum(0)
+        terms = abs(matrix).sum(1)
         tolerance = epsilon(x) ** _AGREEMENT_POWER
         has_missed = (error > tolerance * (terms + tolerance * terms.max())).any()
         return SparseMatrix(jnp.where(has_missed, jnp.nan, clean(matrix.values)), pattern)

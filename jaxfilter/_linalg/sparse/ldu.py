@@ -7,6 +7,7 @@ diagonal tile ends as I − U⁻¹, so that the substitutions do the same with e
 
 import functools
 import operator
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ class LDU(eqx.Module):
         return cls(*swept(_factorise, tiling.schedule, [tiles.reshape(shape), least]), tiling)
 
     def solve(self, rhs: Float[Array, " n"], transposed: bool = False) -> Float[Array, " n"]:
-        substitute = _substitute_transposed if transposed else _substitute
+        substitute = functools.partial(_substitute, transposed=transposed)
         padded = jnp.append(rhs, 0)[self.tiling.nodes]
         (solution,) = swept(substitute, self.tiling.schedule, [padded], self.tiles, self.pivots)
         return solution.ravel()[self.tiling.places]
@@ -56,105 +57,89 @@ def _places(pattern: Pattern, tiling: Tiling, shape: tuple[int, ...]) -> np.ndar
 def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array) -> tuple:
     """The right-looking algorithm. `pivots` first holds their least values."""
 
-    def factorise_diagonal(each: Operations, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(each: Operations, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (tiles, pivots), row = state, each.read(schedule.rows)
-        tile, found = _eliminate(each.stored(each.read(tiles)), each.stored(each.read(pivots, row)))
+        tile, found = _eliminate(each.stored, each.read(tiles), each.read(pivots, row))
         return each.write(tiles, each.numbers, tile), each.write(pivots, row, found)
 
     def level(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         first, middle, end = (schedule.stages[2 * number + i] for i in range(3))
-        tiles, pivots = sweep(is_serial, first, middle, factorise_diagonal, state)
+        tiles, pivots = sweep(is_serial, first, middle, eliminate, state)
 
         def scale(each: Operations, tiles: Array) -> Array:
             """U_ji = D_j⁻¹ L_jj⁻¹ A_ji."""
             row, tile = each.read(schedule.rows), each.read(tiles)
-            diagonal = each.read(tiles, each.read(schedule.diagonals, row))
-            tile -= each.stored(_product(each.stored(jnp.flip(diagonal, 1)), tile))
-            return each.write(tiles, each.numbers, tile / each.read(pivots, row)[:, None, :, None])
+            tile -= _product(each.stored, each.read(tiles, each.read(schedule.diagonals, row)), tile)
+            reciprocals = each.stored(1 / each.read(pivots, row))
+            return each.write(tiles, each.numbers, tile * reciprocals[:, None, :, None])
 
         def update(each: Operations, tiles: Array) -> Array:
             """A_ki −= L_kj D_j U_ji."""
             left, right = each.read(schedule.lefts), each.read(schedule.rights)
             weights = each.read(pivots, each.read(schedule.rows, left))[:, None, :, None]
-            product = each.stored(
-                _product(
-                    each.stored(jnp.flip(each.read(tiles, left), 1) * weights),
-                    each.read(tiles, right),
-                )
-            )
+            product = _product(each.stored, each.read(tiles, left) * weights, each.read(tiles, right))
             return each.subtract(tiles, each.read(schedule.targets), product)
 
         tiles = sweep(is_serial, middle, end, scale, tiles)
         if schedule.targets.size:
-            tiles = sweep(
-                is_serial, schedule.levels[number], schedule.levels[number + 1], update, tiles
-            )
+            first, end = schedule.levels[number], schedule.levels[number + 1]
+            tiles = sweep(is_serial, first, end, update, tiles)
         return tiles, pivots
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(schedule.levels.size - 1), level, (tiles, pivots))
 
 
-def _product(left: Array, right: Array) -> Array:
-    """On each side, the transpose of `left`'s other side times `right`, as outer products."""
-    terms = (left[:, :, k, :, None] * right[:, :, k, None] for k in range(left.shape[2]))
-    return functools.reduce(operator.add, terms)
+def _product(stored: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    """On each side, the transpose of `left`'s other side times `right`."""
+    left = stored(jnp.flip(left, 1))
+    return stored(_total(left[:, :, k, :, None] * right[:, :, k, None] for k in range(left.shape[2])))
 
 
-def _eliminate(tile: Array, least: Array) -> tuple[Array, Array]:
+def _eliminate(stored: Callable[[Array], Array], tile: Array, least: Array) -> tuple[Array, Array]:
     """I − U⁻¹ and the pivots of diagonal tiles, of which only the upper triangles are read."""
-    width = tile.shape[2]
-    row, column = (lax.broadcasted_iota(jnp.int32, tile.shape, axis) for axis in (2, 3))
-    identity = (row == column).astype(tile.dtype)
-
-    def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tile, inverse, pivots = state
-        at_k = functools.partial(lax.dynamic_index_in_dim, index=k, allow_negative_indices=False)
-        pivot_row, floor = at_k(tile, axis=2), at_k(pivots, axis=1)
-        pivot = at_k(pivot_row[:, 0, 0], axis=1)
-        pivot = jnp.where(jnp.abs(pivot) <= jnp.abs(floor), floor, pivot)
-        upper = jnp.where(column[:, :, :1] > k, pivot_row / pivot[:, None, None], 0)
-        tile -= jnp.swapaxes(jnp.flip(upper, 1), 2, 3) * pivot_row
-        inverse -= at_k(inverse, axis=3) * upper
-        return tile, inverse, lax.dynamic_update_index_in_dim(pivots, pivot, k, 1)
-
-    _, inverse, pivots = lax.fori_loop(
-        jnp.int32(0), jnp.int32(width), step, (tile, identity, least)
-    )
-    return identity - inverse, pivots
+    tile, least, width = stored(tile), stored(least), tile.shape[2]
+    places = lax.broadcasted_iota(jnp.int32, tile.shape, 3)
+    identity = (places == jnp.swapaxes(places, 2, 3)).astype(tile.dtype)
+    inverse, pivots = identity, []
+    for k in range(width):
+        row, is_small = tile[:, :, k, None], jnp.abs(tile[:, 0, k, k]) <= jnp.abs(least[:, k])
+        pivots.append(stored(jnp.where(is_small, least[:, k], tile[:, 0, k, k])))
+        if k < width - 1:
+            upper = stored(jnp.where(places[:, :, :1] > k, row * (1 / pivots[k])[:, None, None, None], 0))
+            tile = stored(tile - jnp.swapaxes(jnp.flip(upper, 1), 2, 3) * row)
+            inverse = stored(inverse - inverse[..., k, None] * upper)
+    return identity - inverse, jnp.stack(pivots, 1)
 
 
 def _substitute(
-    is_serial: bool, schedule: Schedule, x: Array, tiles: Array, pivots: Array, side: int = 0
+    is_serial: bool, schedule: Schedule, x: Array, tiles: Array, pivots: Array, transposed: bool
 ) -> tuple[Array]:
-    """Solve with L, D and U in turn. `side` is the one that holds U."""
-    width, last = x.shape[1], schedule.rows.size - 1
+    """Solve with L, D and U in turn."""
+    width, count = x.shape[1], schedule.rows.size
+    upper, lower = (tiles.shape[1] - 1, 0) if transposed else (0, tiles.shape[1] - 1)
 
     def forward(each: Operations, x: Array) -> Array:
-        tile, known = (
-            each.read(tiles)[:, -1 - side if tiles.shape[1] > 1 else 0],
-            each.read(x, each.read(schedule.rows)),
-        )
-        terms = (tile[:, k] * known[:, k, None] for k in range(width))
-        return each.subtract(x, each.read(schedule.columns), functools.reduce(operator.add, terms))
+        tile, known = each.read(tiles)[:, lower], each.read(x, each.read(schedule.rows))
+        product = _total(tile[:, k] * known[:, k, None] for k in range(width))
+        return each.subtract(x, each.read(schedule.columns), product)
 
     def backward(each: Operations, x: Array) -> Array:
-        each = each._replace(numbers=last - each.numbers)
-        tile, known = (
-            each.read(tiles)[:, side % tiles.shape[1]],
-            each.read(x, each.read(schedule.columns)),
-        )
-        terms = (tile[:, :, k] * known[:, k, None] for k in range(width))
-        return each.subtract(x, each.read(schedule.rows), functools.reduce(operator.add, terms))
+        each = each._replace(numbers=count - 1 - each.numbers)
+        tile, known = each.read(tiles)[:, upper], each.read(x, each.read(schedule.columns))
+        product = _total(tile[:, :, k] * known[:, k, None] for k in range(width))
+        return each.subtract(x, each.read(schedule.rows), product)
 
-    def through(stages: Array, step: functools.partial, x: Array) -> Array:
+    def through(stages: Array, step: Callable[[Operations, Array], Array], x: Array) -> Array:
         if is_serial:  # one at a time, the stages need not be kept apart
-            return sweep(True, jnp.int32(0), jnp.int32(last + 1), step, x)
+            return sweep(True, jnp.int32(0), jnp.int32(count), step, x)
         return lax.fori_loop(
             0, stages.size - 1, lambda k, x: sweep(False, stages[k], stages[k + 1], step, x), x
         )
 
     x = through(schedule.stages, forward, x) / pivots
-    return (through(last + 1 - schedule.stages[::-1], backward, x),)
+    return (through(count - schedule.stages[::-1], backward, x),)
 
 
-_substitute_transposed = functools.partial(_substitute, side=1)
+def _total(terms: Iterable[Array]) -> Array:
+    """The sum, written out: XLA would give a reduction to a library, which a kernel cannot call."""
+    return functools.reduce(operator.add, terms)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import norm, positive_or_one
+from jaxfilter._arrays import positive_or_one
 from jaxfilter._linalg.linear_map import Product
 
 _MEMORY = 8  # differences that are kept; a heuristic of ours
@@ -20,7 +20,8 @@ _MEMORY = 8  # differences that are kept; a heuristic of ours
 class _State(NamedTuple):
     x: Float[Array, " n"]  # the best combination of the iterates
     correction: Float[Array, " n"]  # the same combination of theirs
-    differences: Float[Array, "memory 2 n"]  # of both; those of the corrections are orthonormal
+    moves: Float[Array, "memory n"]  # differences of the iterates
+    changes: Float[Array, "memory n"]  # those of their corrections, which are orthonormal
     count: Int[Array, ""]
     error: Float[Array, ""]
 
@@ -37,28 +38,30 @@ def refined(
 
     Sizes are the norms of `weights` times the unknowns.
     """
+    first = inverse(rhs)
+    weights /= positive_or_one(jnp.abs(weights * first).max())  # so that no square overflows
+    memory = min(most_steps, _MEMORY)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         return (state.error > tolerance) & (state.count < most_steps)
 
     def step(state: _State) -> _State:
-        x = state.x + state.correction
-        correction = weights * inverse(rhs - matrix(x / weights))
+        latest = weights * inverse(rhs - matrix((state.x + state.correction) / weights))
 
-        def orthogonalised(k: Array, new: Array) -> Array:
-            old = state.differences[k]
-            return new - (old[1] * new[1]).sum() * old
+        def orthogonalised(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            overlap = (state.changes[k] * pair[1]).sum()
+            return pair[0] - overlap * state.moves[k], pair[1] - overlap * state.changes[k]
 
-        new = jnp.stack([state.correction, correction - state.correction])
-        new = lax.fori_loop(0, jnp.minimum(state.count - 1, _MEMORY), orthogonalised, new)
-        new = jnp.where(state.count == 0, 0, new / positive_or_one(norm(new[1])))
-        x, best = jnp.stack([state.x, state.correction]) - (new[1] * state.correction).sum() * new
-        best = jnp.where(state.count == 0, correction, best)
-        differences = state.differences.at[(state.count - 1) % _MEMORY].set(new)
-        error = norm(best) / positive_or_one(norm(x + best))
-        return _State(x, best, differences, state.count + 1, error)
+        pair = state.correction, latest - state.correction
+        move, change = lax.fori_loop(0, jnp.minimum(state.count, memory), orthogonalised, pair)
+        unit = lax.rsqrt(positive_or_one(jnp.square(change).sum()))
+        length, slot = unit * unit * (change * state.correction).sum(), state.count % memory
+        x, correction = state.x - length * move, state.correction - length * change
+        error = jnp.square(correction).sum() / positive_or_one(jnp.square(x + correction).sum())
+        kept = (lax.dynamic_update_index_in_dim(a, unit * b, slot, 0) for a, b in [(state.moves, move), (state.changes, change)])
+        return _State(x, correction, *kept, state.count + 1, jnp.sqrt(error))
 
-    zeros, differences = jnp.zeros_like(rhs), jnp.zeros((_MEMORY, 2, rhs.size), rhs.dtype)
-    start = _State(zeros, zeros, differences, jnp.int32(0), jnp.ones((), rhs.dtype))
+    empty, one = jnp.zeros((memory, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)
+    start = _State(jnp.zeros_like(rhs), weights * first, empty, empty, jnp.int32(0), one)
     end = lax.while_loop(unfinished, step, start)
     return (end.x + end.correction) / weights, end.error

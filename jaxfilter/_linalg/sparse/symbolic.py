@@ -19,9 +19,8 @@ from jaxfilter._linalg.patterns.detect import TooDense
 
 FILL = "the fill-in of its factorisation"
 
-# Wide tiles waste arithmetic on zeros, and narrow ones waste time on indices. Each width is paired
-# with the mean column count, weighted by work, from which it was measured to be the fastest.
-_WIDTHS = {2: 0, 4: 5, 8: 200}
+# Tiles of the first width were the fastest on every problem. Wider ones have fewer indices to store.
+_WIDTHS, _MOST_UPDATES = (4, 8, 16), 2**22
 
 
 class Order(NamedTuple):
@@ -30,21 +29,21 @@ class Order(NamedTuple):
     graph: sp.csr_array
     nodes: Int[np.ndarray, " n"]
     parents: list[int]  # the elimination tree, by places in the order; a root has n
-    entries: int
+    counts: list[int]  # of the entries in each column of the factor
     work: int  # in multiplications, for a symmetric matrix
 
     @classmethod
     def of(cls, graph: sp.csr_array, nodes: np.ndarray, most_work: float) -> Self:
         """Raises `TooDense` as soon as the work is seen to exceed `most_work`."""
-        parents, entries, work = [], 0, 0
+        parents, counts, work = [], [], 0
         for parent, below in _column_structures(graph[nodes][:, nodes]):
             parents.append(parent)
-            entries += len(below) + 1
+            counts.append(len(below) + 1)
             work += (len(below) + 1) * (len(below) + 2) // 2
             # The rows below a node form a dense triangle.
             if work + len(below) ** 3 // 6 > most_work:
-                raise TooDense(entries + len(below) ** 2 // 2, FILL)
-        return cls(graph, nodes, parents, entries, work)
+                raise TooDense(sum(counts) + len(below) ** 2 // 2, FILL)
+        return cls(graph, nodes, parents, counts, work)
 
 
 def is_dense(counts: Int[np.ndarray, " k"], size: int) -> Bool[np.ndarray, " k"]:
@@ -94,9 +93,8 @@ class Tiling:
 
     @classmethod
     def of(cls, order: Order) -> Self:
-        mean_count = 2 * order.work / order.entries
-        width = max(width for width, least in _WIDTHS.items() if mean_count >= least)
-        groups = _partition(order.parents, width)
+        width = next((w for w in _WIDTHS if order.work <= _MOST_UPDATES * w**3), _WIDTHS[-1])
+        groups = _partition(order, width)
         places = np.empty(len(order.nodes), np.int32)
         places[order.nodes[[node for group in groups for node in group]]] = [
             block * width + slot for block, group in enumerate(groups) for slot in range(len(group))
@@ -133,21 +131,43 @@ def _column_structures(graph: sp.csr_array) -> Iterator[tuple[int, set[int]]]:
         inherited[parent] = larger
 
 
-def _partition(parents: list[int], width: int) -> list[list[int]]:
-    """Groups of at most `width` nodes that are adjacent in the tree, with descendants first."""
-    groups: list[list[int]] = []
-    unfilled: list[list[int]] = [[] for _ in range(len(parents) + 1)]  # among each one's children
+def _partition(order: Order, width: int) -> list[list[int]]:
+    """Blocks of at most `width` nodes, with descendants first.
+
+    The tree is cut into paths, each through the children with the longest columns, so that
+    supernodes stay together. Leaves and the ends of paths fill the room that another path has to
+    spare, or else share a block with their siblings.
+    """
+    parents, size = order.parents, len(order.parents)
+    inner = sorted(set(parents) - {size}, key=order.counts.__getitem__)
+    heirs = {parents[node]: node for node in inner if parents[node] < size}
+    lengths = [1] * size  # from each node to the end of its path
+    for parent in sorted(heirs, reverse=True):
+        lengths[heirs[parent]] += lengths[parent]
+
+    blocks: list[list[int]] = []
+    paths: dict[int, list[int]] = {}  # the unfilled block that each node will join
+    hanging: dict[int, list[int]] = {}  # and an unfilled one below it
+
+    def hang(nodes: list[int], parent: int) -> None:
+        nodes, others = sorted([nodes, hanging.get(parent, [])], key=len)
+        if len(nodes) + len(others) > width:
+            blocks.append(others)
+            others = []
+        hanging[parent] = nodes + others
+
     for node, parent in enumerate(parents):
-        own, siblings = [*unfilled[node], node], unfilled[parent]
-        if len(own) + len(siblings) <= width:
-            own, siblings = siblings + own, []
-        elif len(own) < len(siblings):
-            own, siblings = siblings, own
-        if siblings or len(own) == width:
-            groups.append(own)
-            own = siblings
-        unfilled[parent] = own
-    return [*groups, unfilled[-1]] if unfilled[-1] else groups
+        path, below = paths.pop(node, []), hanging.pop(node, [])
+        if len(below) <= min(-(len(path) + lengths[node]) % width, width - 1 - len(path)):
+            path, below = path + below, []
+        path.append(node)
+        if len(path) < width and heirs.get(parent) == node:
+            paths[parent] = path
+            hang(below, parent)
+        else:
+            blocks.append(below)
+            hang(path, parent)
+    return [block for block in [*blocks, hanging.get(size)] if block]
 
 
 def _schedule(graph: sp.csr_array) -> Schedule:
