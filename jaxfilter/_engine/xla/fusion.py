@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,13 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
-from jaxfilter._jaxprs import BINARY, bind, evaluate, has_bodies, output_types, with_bodies
+from jaxfilter._jaxprs import ARRAY_OPERATIONS, BINARY, bind, evaluate, has_bodies, output_types, with_bodies
 from jaxfilter._xla import as_one_kernel, pinned
 
 # Store a value if that saves more than this many operations for each of its entries.
 _COST_OF_STORING = 20
 _SHORTEST_KERNEL = 8
+_MOST_COMPARED = 2**20  # entries
 
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _NEVER_COPIED = {
@@ -63,16 +65,24 @@ def fused(closed: Any, *arrays: Any, make_kernels: bool, in_kernel: bool = False
 
 
 def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
-    """The operations that the results need, in order, and the results."""
+    """The operations that the results need, in order, and the results.
+
+    An operation that is repeated appears once, since XLA cannot share it between two kernels.
+    """
     graph: list[_Operation] = []
+    sources: dict[Hashable, _Node] = {}
+    recorded: dict[Hashable, list[_Node]] = {}
 
     def given(array: Any) -> _Node:
-        return _Node(array, np.size(array))
+        return sources.setdefault(_identity(array), _Node(array, np.size(array)))
 
     def record(eqn: JaxprEqn, inputs: list[_Node]) -> list[_Node]:
-        outputs = [_Node(None, math.prod(out.shape)) for out in output_types(eqn)]
-        graph.append(_Operation(len(graph), eqn, inputs, outputs))
-        return outputs
+        is_plain = eqn.primitive.name in ARRAY_OPERATIONS and eqn.primitive.name != "platform_index"
+        key = (eqn.primitive, *eqn.params.items(), *inputs) if is_plain else len(graph)
+        if key not in recorded:
+            recorded[key] = [_Node(None, math.prod(out.shape)) for out in output_types(eqn)]
+            graph.append(_Operation(len(graph), eqn, inputs, recorded[key]))
+        return recorded[key]
 
     results = evaluate(closed, [given(array) for array in arrays], given, record)
     for node in results:
@@ -87,6 +97,13 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
                 node.reads += outputs[0].size / max(node.size, 1) if reindexed else 1
                 node.last_use = max(node.last_use, place)
     return needed[::-1], results
+
+
+def _identity(array: Any) -> Hashable:
+    """Equal for two constants with the same contents, and for a tracer only with itself."""
+    if isinstance(array, jax.core.Tracer) or not isinstance(jax.typeof(array).dtype, np.dtype) or np.size(array) > _MOST_COMPARED:
+        return id(array)
+    return jax.typeof(array), np.asarray(array).tobytes()
 
 
 def _deserves_kernel(run: list[_Operation]) -> bool:
