@@ -19,7 +19,7 @@ from jaxfilter._result import Result, Status, count, first_status
 from jaxfilter._termination.fit import FitMonitor, zero_columns
 
 # These are heuristics of ours.
-_PATIENCE = 4  # steps that make no progress
+_PATIENCE = 4  # steps that raise ‖F‖
 _MOST_STEPS = 50
 _DISPLACEMENT = 1e-4  # of ‖F‖ or of x, whichever is less
 
@@ -61,12 +61,12 @@ class GaussNewton(Solver):
         # Near the minimum, rounding hides the decrease in ‖F‖ but not that in its gradient.
         rounding, slope = epsilon(x) ** 0.5 * point.norm, norm(point.gradient)
         is_flat = jnp.abs(point.norm - state.norm) <= rounding
-        is_progress = jnp.where(is_flat, slope < state.slope, point.norm < state.norm)
-        setbacks = state.setbacks + jnp.int32(~is_progress)
+        is_settled = is_flat & ~(slope < state.slope)
+        setbacks = state.setbacks + jnp.int32(~is_flat & ~(point.norm < state.norm))
         stats = count(state.result.stats, steps=is_finite & ~first, fn_evals=1, jac_evals=1)
         failure = first_status(
             (~is_finite, Status.NONFINITE),
-            ((setbacks >= _PATIENCE) | (stats.steps >= _MOST_STEPS), Status.STALLED),
+            (is_settled | (setbacks >= _PATIENCE) | (stats.steps >= _MOST_STEPS), Status.STALLED),
         )
         monitor = state.monitor.observe(problem, point, step, stats, failure)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, joined, norm, only_if, positive_or_one
+from jaxfilter._arrays import epsilon, joined, norm, only_if
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
 from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem
 from jaxfilter._linalg.sparse.factors import Factors
@@ -23,7 +23,8 @@ from jaxfilter._linalg.sparse.square import SquareStructure, is_stable
 
 # Heuristics of ours.
 _MOST_REFINEMENTS = 100
-_TOLERANCE_POWER, _ACCEPTABLE_POWER = 0.55, 0.25  # of eps
+# Powers of eps: the target for a derivative, that for a test, and the most that is accepted.
+_TOLERANCE_POWER, _TEST_POWER, _ACCEPTABLE_POWER = 0.55, 0.3, 0.25
 
 
 class SparseInverse(NamedTuple):
@@ -34,7 +35,7 @@ class SparseInverse(NamedTuple):
         matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
         assert inverse is not None
 
-        # A singular G_z misses a part of about 1 in a random right-hand side. Only the unknowns
+        # A singular G_z cannot reach a random right-hand side. Only the unknowns
         # are tested, since redundant constraints leave their multipliers undetermined.
         is_tested = (jnp.arange(z.size) < inverse.unknowns) & ~(
             False if system.held is None else system.held
@@ -45,21 +46,20 @@ class SparseInverse(NamedTuple):
         # third tests the rank.
         def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple[Array, Array]]:
             rhs = jnp.where(tests_rank, random_side, rhs)
-            step, error = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _ACCEPTABLE_POWER)
+            step, is_solved = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _TEST_POWER)
             change = LinearMap.jacobian(system.equations, z - step) @ step - matrix @ step
-            return change, (norm(jnp.where(is_tested, inverse.column_sizes * step, 0)), error)
+            return change, (norm(jnp.where(is_tested, inverse.column_sizes * step, 0)), is_solved)
 
-        _, (sizes, errors) = lax.scan(newton, system.equations(z), jnp.arange(3) == 2)
-        has_full_rank = errors[2] <= epsilon(z) ** _ACCEPTABLE_POWER / z.size**0.5
-        return cls(), has_full_rank & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
+        _, (sizes, are_solved) = lax.scan(newton, system.equations(z), jnp.arange(3) == 2)
+        return cls(), are_solved[2] & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
         matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
         assert inverse is not None
 
         def solve(product: Product, inverse: ApproximateInverse, b: Array) -> Array:
-            x, error = _solved(product, inverse, b, epsilon(z) ** _TOLERANCE_POWER)
-            return jnp.where(error <= epsilon(z) ** _ACCEPTABLE_POWER, x, jnp.nan)
+            x, is_solved = _solved(product, inverse, b, epsilon(z) ** _TOLERANCE_POWER)
+            return jnp.where(is_solved, x, jnp.nan)
 
         return lax.custom_linear_solve(
             matrix.apply,
@@ -71,15 +71,15 @@ class SparseInverse(NamedTuple):
 
 def _solved(
     product: Product, inverse: ApproximateInverse, rhs: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """The solution, and the larger of its relative residual and its last relative correction."""
-    x, error = refined(
-        product, inverse.products.apply, rhs, inverse.column_sizes, tolerance, _MOST_REFINEMENTS
-    )
-    residual = norm((rhs - product(x)) / inverse.row_sizes) / positive_or_one(
-        norm(rhs / inverse.row_sizes)
-    )
-    return x, jnp.where(error <= epsilon(x) ** _ACCEPTABLE_POWER, residual, jnp.inf)
+) -> tuple[Array, Bool[Array, ""]]:
+    """The solution, and whether one more correction would be negligible.
+
+    The residual itself would not show that, since it is large for an ill-conditioned matrix.
+    """
+    solve, weights = inverse.products.apply, inverse.column_sizes
+    x, first = refined(product, solve, rhs, weights, tolerance, _MOST_REFINEMENTS)
+    error = norm(weights * solve(rhs - product(x)))
+    return x, error <= epsilon(x) ** _ACCEPTABLE_POWER * norm(weights * first)
 
 
 def symmetric_inverse(factors: Factors, size: int, unknowns: int) -> ApproximateInverse:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import positive_or_one
+from jaxfilter._arrays import norm, positive_or_one
 from jaxfilter._linalg.linear_map import Product
 
 _MEMORY = 8  # differences that are kept; a heuristic of ours
@@ -33,13 +33,13 @@ def refined(
     weights: Float[Array, " n"],
     tolerance: float,
     most_steps: int,
-) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """The solution from an approximate inverse, and the relative size of its last correction.
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The solution from an approximate inverse, and the first approximation to it.
 
-    Sizes are the norms of `weights` times the unknowns.
+    It ends when the correction is within `tolerance` of that, in the norm that `weights` give.
     """
     first = inverse(rhs)
-    weights /= positive_or_one(jnp.abs(weights * first).max())  # so that no square overflows
+    weights /= positive_or_one(norm(weights * first))  # so that no square overflows
     memory = min(most_steps, _MEMORY)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
@@ -57,11 +57,10 @@ def refined(
         unit = lax.rsqrt(positive_or_one(jnp.square(change).sum()))
         length, slot = unit * unit * (change * state.correction).sum(), state.count % memory
         x, correction = state.x - length * move, state.correction - length * change
-        error = jnp.square(correction).sum() / positive_or_one(jnp.square(x + correction).sum())
         kept = (lax.dynamic_update_index_in_dim(a, unit * b, slot, 0) for a, b in [(state.moves, move), (state.changes, change)])
-        return _State(x, correction, *kept, state.count + 1, jnp.sqrt(error))
+        return _State(x, correction, *kept, state.count + 1, jnp.sqrt(jnp.square(correction).sum()))
 
     empty, one = jnp.zeros((memory, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)
     start = _State(jnp.zeros_like(rhs), weights * first, empty, empty, jnp.int32(0), one)
     end = lax.while_loop(unfinished, step, start)
-    return (end.x + end.correction) / weights, end.error
+    return (end.x + end.correction) / weights, first
