@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxfilter._engine.batch import Batch, tuned
 from jaxfilter import _xla
+from jaxfilter._engine.batch import Batch, tuned
 
 pytestmark = pytest.mark.transforms
 

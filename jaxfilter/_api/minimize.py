@@ -81,7 +81,7 @@ def minimize_call(
 ) -> Call:
     if not isinstance(multipliers, Multipliers | None):
         raise TypeError(
-            f"`multipliers` is a {type(multipliers).__name__}. Pass the `multipliers` of a solution."
+            f"`multipliers` is a {type(multipliers).__name__}. Pass those of a `Solution`."
         )
     x0 = as_start(x0)
     limits = parse_bounds(bounds, x0)

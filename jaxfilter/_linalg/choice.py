@@ -164,7 +164,7 @@ class Size(NamedTuple):
         return self.is_program and self.rows > 0 and not self.can_be_dense
 
     def sparse_budget(self, is_required: bool) -> Budget | None:
-        """Beyond this the sparse form cannot be the best, or cannot fit. `None` saves the search."""
+        """Beyond this the sparse form is not the best, or cannot fit. `None` saves the search."""
         n, m = self.unknowns, self.rows
         most = Budget(
             min(_MOST_SPARSE_ENTRIES, int(memory()) // _BYTES_FOR_ENTRY), _MOST_SPARSE_WORK

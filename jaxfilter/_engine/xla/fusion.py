@@ -18,7 +18,15 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
-from jaxfilter._jaxprs import ARRAY_OPERATIONS, BINARY, bind, evaluate, has_bodies, output_types, with_bodies
+from jaxfilter._jaxprs import (
+    ARRAY_OPERATIONS,
+    BINARY,
+    bind,
+    evaluate,
+    has_bodies,
+    output_types,
+    with_bodies,
+)
 from jaxfilter._xla import as_one_kernel, pinned
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -101,7 +109,11 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
 
 def _identity(array: Any) -> Hashable:
     """Equal for two constants with the same contents, and for a tracer only with itself."""
-    if isinstance(array, jax.core.Tracer) or not isinstance(jax.typeof(array).dtype, np.dtype) or np.size(array) > _MOST_COMPARED:
+    if (
+        isinstance(array, jax.core.Tracer)
+        or not isinstance(jax.typeof(array).dtype, np.dtype)
+        or np.size(array) > _MOST_COMPARED
+    ):
         return id(array)
     return jax.typeof(array), np.asarray(array).tobytes()
 

@@ -69,7 +69,9 @@ def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array)
         def scale(each: Operations, tiles: Array) -> Array:
             """U_ji = D_j⁻¹ L_jj⁻¹ A_ji."""
             row, tile = each.read(schedule.rows), each.read(tiles)
-            tile -= _product(each.stored, each.read(tiles, each.read(schedule.diagonals, row)), tile)
+            tile -= _product(
+                each.stored, each.read(tiles, each.read(schedule.diagonals, row)), tile
+            )
             reciprocals = each.stored(1 / each.read(pivots, row))
             return each.write(tiles, each.numbers, tile * reciprocals[:, None, :, None])
 
@@ -77,7 +79,9 @@ def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array)
             """A_ki −= L_kj D_j U_ji."""
             left, right = each.read(schedule.lefts), each.read(schedule.rights)
             weights = each.read(pivots, each.read(schedule.rows, left))[:, None, :, None]
-            product = _product(each.stored, each.read(tiles, left) * weights, each.read(tiles, right))
+            product = _product(
+                each.stored, each.read(tiles, left) * weights, each.read(tiles, right)
+            )
             return each.subtract(tiles, each.read(schedule.targets), product)
 
         tiles = sweep(is_serial, middle, end, scale, tiles)
@@ -92,7 +96,9 @@ def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array)
 def _product(stored: Callable[[Array], Array], left: Array, right: Array) -> Array:
     """On each side, the transpose of `left`'s other side times `right`."""
     left = stored(jnp.flip(left, 1))
-    return stored(_total(left[:, :, k, :, None] * right[:, :, k, None] for k in range(left.shape[2])))
+    return stored(
+        _total(left[:, :, k, :, None] * right[:, :, k, None] for k in range(left.shape[2]))
+    )
 
 
 def _eliminate(stored: Callable[[Array], Array], tile: Array, least: Array) -> tuple[Array, Array]:
@@ -105,7 +111,9 @@ def _eliminate(stored: Callable[[Array], Array], tile: Array, least: Array) -> t
         row, is_small = tile[:, :, k, None], jnp.abs(tile[:, 0, k, k]) <= jnp.abs(least[:, k])
         pivots.append(stored(jnp.where(is_small, least[:, k], tile[:, 0, k, k])))
         if k < width - 1:
-            upper = stored(jnp.where(places[:, :, :1] > k, row * (1 / pivots[k])[:, None, None, None], 0))
+            upper = stored(
+                jnp.where(places[:, :, :1] > k, row * (1 / pivots[k])[:, None, None, None], 0)
+            )
             tile = stored(tile - jnp.swapaxes(jnp.flip(upper, 1), 2, 3) * row)
             inverse = stored(inverse - inverse[..., k, None] * upper)
     return identity - inverse, jnp.stack(pivots, 1)

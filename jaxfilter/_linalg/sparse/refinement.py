@@ -57,7 +57,10 @@ def refined(
         unit = lax.rsqrt(positive_or_one(jnp.square(change).sum()))
         length, slot = unit * unit * (change * state.correction).sum(), state.count % memory
         x, correction = state.x - length * move, state.correction - length * change
-        kept = (lax.dynamic_update_index_in_dim(a, unit * b, slot, 0) for a, b in [(state.moves, move), (state.changes, change)])
+        kept = (
+            lax.dynamic_update_index_in_dim(a, unit * b, slot, 0)
+            for a, b in [(state.moves, move), (state.changes, change)]
+        )
         return _State(x, correction, *kept, state.count + 1, jnp.sqrt(jnp.square(correction).sum()))
 
     empty, one = jnp.zeros((memory, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)

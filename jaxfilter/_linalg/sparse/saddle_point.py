@@ -25,7 +25,8 @@ from jaxfilter._linalg.sparse.symbolic import FILL, Order, Tiling, is_dense, min
 
 # Heuristics of ours.
 _PRICE_OF_STABILITY = 4  # the stable order is kept unless it takes this many times the work
-_PIVOT_ROUNDING = 16  # a pivot within this many eps of its terms may be zero
+_DUAL_POWER = 2 / 3  # of eps: the least pivot of a row
+_PIVOT_ROUNDING = 4  # a pivot within this many eps of its terms may be zero
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,10 +126,10 @@ class SparseSaddlePoint(NamedTuple):
         dual = self.dual_diagonal + eps**REGULARISATION_POWER * jnp.minimum(schur, squares.sum(1))
         dual_sizes = positive_or_one(schur + dual)
 
-        # A pivot of √eps balances the change to the matrix against the growth of rounding errors.
+        # A smaller pivot would magnify rounding errors, and a larger one could hide the inertia.
         # An unknown that follows all its rows makes the matrix singular if its pivot vanishes, so
         # that counts as negative.
-        least_dual = eps**0.5 * dual_sizes
+        least_dual = eps**_DUAL_POWER * dual_sizes
         terms = sizes + (1 / jnp.maximum(dual, least_dual)) @ squares
         least = jnp.where(self.structure.is_early, eps**0.5 * sizes, -_PIVOT_ROUNDING * eps * terms)
         factors = self.structure.factorise(

@@ -21,13 +21,19 @@ def first_barrier(problem: Program, x0: Array, mu: Array) -> tuple[Array, Float[
     """μ0 and the first point, given the μ0 of a cold start."""
     push = mu
     if problem.guess is not None:
-        mu, push = (jnp.where(problem.guess.any(), jnp.minimum(mu, v), mu) for v in (_BARRIER, _PUSH))
+        mu, push = (
+            jnp.where(problem.guess.any(), jnp.minimum(mu, v), mu) for v in (_BARRIER, _PUSH)
+        )
     return mu, Barrier(problem.limits, push).pushed_inside(x0)
 
 
-def warm_iterate(barrier: Barrier, point: Point, guess: Float[Array, " n+m"], cold: Iterate) -> Iterate:
+def warm_iterate(
+    barrier: Barrier, point: Point, guess: Float[Array, " n+m"], cold: Iterate
+) -> Iterate:
     """The first iterate, from scaled multipliers."""
     iterate = barrier.with_mu(jnp.asarray(_PUSH, guess.dtype)).start(point, jnp.array(False))
     least = jnp.maximum(barrier.mu / iterate.gaps, _LEAST_DUAL)
     duals = jnp.where(barrier.present, jnp.maximum(jnp.stack([-guess, guess]), least), 0)
-    return select(guess.any(), iterate._replace(multipliers=guess[point.x.size :], duals=duals), cold)
+    return select(
+        guess.any(), iterate._replace(multipliers=guess[point.x.size :], duals=duals), cold
+    )
