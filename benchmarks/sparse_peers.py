@@ -158,7 +158,7 @@ def _superlu(rows, columns, size, pivoting):
 
 
 def gauss_newton(graph):
-    """Full steps on the normal equations, from compiled blocks, until χ² stops changing."""
+    """Full steps on the normal equations, from compiled blocks, until a step is within `TOL` of x."""
     x0, a, b, seen, weights = graph
     unknowns = (3 * np.c_[a, b][:, :, None] + np.arange(3)).reshape(-1, 6)
     rows, columns = np.repeat(unknowns, 6, 1).ravel(), np.tile(unknowns, 6).ravel()
@@ -171,16 +171,15 @@ def gauss_newton(graph):
         blocks = jnp.concatenate(jax.vmap(jax.jacfwd(edge_errors, (0, 1)))(*edges), 2)
         normal = sum(blocks[:, i, :, None] * blocks[:, i, None, :] for i in range(3))
         slope = jnp.zeros(x.size).at[unknowns].add(jnp.einsum("kij,ki->kj", blocks, errors))
-        chi_squared = jnp.sum(errors**2) + held @ held
-        return chi_squared, jnp.append(normal, jnp.ones(3)), slope.at[:3].add(held)
+        return jnp.append(normal, jnp.ones(3)), slope.at[:3].add(held)
 
     def solve(p):
-        x, before = x0, np.inf
+        x = x0
         for steps in range(MAX_STEPS):
-            chi_squared, entries, slope = map(np.asarray, linearise(x, p))
-            if abs(before - chi_squared) <= TOL * chi_squared:
-                return Answer(x, True, steps)
-            x, before = x - linear_solve(entries, slope).reshape(-1, 3), chi_squared
+            step = linear_solve(*map(np.asarray, linearise(x, p))).reshape(-1, 3)
+            x = x - step
+            if np.abs(step).max() <= TOL * np.abs(x).max():
+                return Answer(x, True, steps + 1)
         return Answer(x, False, MAX_STEPS)
 
     jax.block_until_ready(linearise(x0, np.zeros(3)))

@@ -10,15 +10,15 @@ import jaxfilter as jf
 
 SHARED = "solver=None, tol=None, max_steps=None, has_aux=False"
 OPTIONS = f"{SHARED}, history=False, progress=False, throw=False"
-FORMS = "matrix_free=None, preconditioner=None"
+FORMS = "matrix_free=None, sparse=None, preconditioner=None"
 
 # The default constants of a solver may improve between releases, so `...` stands for any default.
 SIGNATURES = {
     "root": f"fn, x0, args=(), *, bounds=None, {OPTIONS}",
     "least_squares": f"fn, x0, args=(), *, bounds=None, {OPTIONS}",
-    "minimize": f"fn, x0, args=(), *, bounds=None, constraints=(), {OPTIONS}",
+    "minimize": f"fn, x0, args=(), *, bounds=None, constraints=(), multipliers=None, {OPTIONS}",
     "multistart": "solve, fn, starts=None, *, count=None, key=None, mesh=None, **options",
-    "init": f"solve, fn, x0, args=(), *, bounds=None, constraints=(), {SHARED}",
+    "init": f"solve, fn, x0, args=(), *, bounds=None, constraints=(), multipliers=None, {SHARED}",
     "step": "state",
     "Bounds": "*, lower=None, upper=None",
     "Equality": "fn",
@@ -30,7 +30,7 @@ SIGNATURES = {
     "NonmonotoneBFGS": "*, shrink=..., sufficient_decrease=..., decay=..., limited_memory=None",
     "FilterBFGS": "*, groups=None, margin=..., use_filter=True, limited_memory=None",
     "FilterSQP": f"*, {FORMS}, exact_hessian=True, initial_radius=..., memory=...",
-    "FilterInteriorPoint": "*, initial_barrier=..., filter_size=...",
+    "FilterInteriorPoint": "*, initial_barrier=..., filter_size=..., sparse=None",
     "OptaxSolver": "optimizer",
     "plot.basins": "starts, solutions, ax=None, *, tol=0.01",
     "plot.convergence": "solution, ax=None, *, label=None",

@@ -69,7 +69,7 @@ def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
         symmetric = given.at(z, z).apply
         preconditioner = LinearMap(symmetric, symmetric)
     forward = problem.has_forward_mode
-    inverse = active.factors and symmetric_inverse(active.factors, z.size, n)
+    inverse = None if active.factors is None else symmetric_inverse(active.factors, z.size, n)
     return ImplicitSystem(equations, is_constant, True, forward, False, preconditioner, inverse)
 
 

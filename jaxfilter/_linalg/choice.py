@@ -20,7 +20,6 @@ from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import Jacobian, LinearSolver
 from jaxfilter._linalg.sparse.inverse import SparseInverse
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
-from jaxfilter._linalg.sparse.structure import Structure
 
 # A factorisation succeeds where a Krylov method can fail, so it is kept while it takes seconds.
 _MOST_DENSE, _MOST_DENSE_ENTRIES = 2500, 2**27  # for a Jacobian, as the first choice
@@ -28,14 +27,15 @@ _MOST_FALLING_BACK = 6000  # unknowns, as the second
 _MOST_DENSE_HESSIAN = 1000  # unknowns, as the first choice if there are no constraints
 MOST_KKT_ROWS = 5000  # unknowns and constraints together, as any choice
 
-# For the sparse form. docs/sparse.md has the measurements behind these.
+# For the sparse form. docs/sparse.md gives the reasons.
 _LEAST_SPARSE, _MOST_SPARSE = 100, 2**17  # unknowns, unless it is required
 _LEAST_SPARSITY = 4  # places for each entry, to be preferred to the dense form
-_DENSE_SPEEDUP = 100  # m n² over the work at which both factorisations take equally long
 _MOST_PER_ROW = 100  # entries on average, to be preferred to the matrix-free form
-_KRYLOV_COST, _NORMAL_EQUATIONS_COST = 10, 10
-_MOST_SPARSE_ENTRIES, _BYTES_FOR_ENTRY = 2**24, 400  # while a pattern is analysed
-_MOST_SPARSE_WORK = 1e10  # multiplications; the tables of their operations then take 200 MB
+_DENSE_SPEEDUP = 100  # m n² over the work of a sparse factorisation that takes as long
+_NEGLIGIBLE_WORK = 2e7  # it is worth so much not to depend on a Krylov method
+_AUGMENTED_WORK = 20  # times more for least squares, which is dearer in the other forms too
+_MOST_ENTRIES, _BYTES_FOR_ENTRY = 2**24, 400  # while a pattern is analysed
+_MOST_WORK = 1e10  # the tables of its operations then take some 100 MB
 
 # XLA's memory analysis shows five to nine copies of a dense Jacobian, as it is scaled, stacked and
 # factorised.
@@ -78,7 +78,7 @@ class Sparse(eqx.Module):
         return lax.cond(needed, entries, lambda: self.placeholder(problem, x))
 
     def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
-        return jnp.zeros(problem.structure.jacobian.pattern.rows.size, x.dtype)
+        return problem.structure.jacobian.zeros(x.dtype).values
 
     def jacobian(self, problem: Any, stored: Float[Array, " entries"]) -> Jacobian:
         return SparseJacobian(stored, problem.structure)
@@ -126,11 +126,6 @@ class Differences(Krylov):
 LinearAlgebra = Dense | Sparse | Krylov
 
 
-class Budget(NamedTuple):
-    entries: int  # in a Jacobian or a Hessian
-    work: float  # multiplications in a factorisation
-
-
 class Size(NamedTuple):
     """What the choice depends on."""
 
@@ -163,35 +158,32 @@ class Size(NamedTuple):
     def has_only_sparse_form(self) -> bool:
         return self.is_program and self.rows > 0 and not self.can_be_dense
 
-    def sparse_budget(self, is_required: bool) -> Budget | None:
-        """Beyond this the sparse form is not the best, or cannot fit. `None` saves the search."""
-        n, m = self.unknowns, self.rows
-        most = Budget(
-            min(_MOST_SPARSE_ENTRIES, int(memory()) // _BYTES_FOR_ENTRY), _MOST_SPARSE_WORK
-        )
+    def most_sparse_entries(self, is_required: bool) -> int:
+        """In a Jacobian or Hessian. Beyond them the sparse form is not the best, or cannot fit."""
+        most, (m, n) = min(_MOST_ENTRIES, int(memory()) // _BYTES_FOR_ENTRY), self._shape
         if is_required:
             return most
-        if self.is_program:
-            n = m = n + m
         if not _LEAST_SPARSE <= n <= _MOST_SPARSE:
-            return None
-        if self.forms()[0].matrix_free:
-            return most._replace(entries=min(most.entries, _MOST_PER_ROW * max(m, n)))
-        work = max(m, n) * n * n / _DENSE_SPEEDUP
-        return Budget(min(most.entries, m * n // _LEAST_SPARSITY), min(most.work, work))
+            return 0
+        is_dense = isinstance(self.forms()[0], Dense)
+        return min(most, m * n // _LEAST_SPARSITY if is_dense else _MOST_PER_ROW * max(m, n))
 
-    def prefers_sparse(self, structure: Structure, is_fit: bool) -> bool:
-        """Whether factors that are within the budget also cost less than Krylov's iterations.
+    def most_sparse_work(self, is_required: bool, entries: int, is_augmented: bool) -> float:
+        """Likewise, in the multiplications of a factorisation."""
+        if is_required:
+            return _MOST_WORK
+        m, n = self._shape
+        if isinstance(self.forms()[0], Dense):
+            rival = max(m, n) * n * n / _DENSE_SPEEDUP
+        else:  # A Krylov method takes about √n products on a planar grid.
+            rival = max(n**0.5 * entries, _NEGLIGIBLE_WORK)
+        return min(rival * (_AUGMENTED_WORK if is_augmented else 1), _MOST_WORK)
 
-        Those are taken to number √n, as on a planar grid, and many more for the normal equations.
-        """
-        if not self.forms()[0].matrix_free:
-            return True
-        square = None if is_fit else structure.square
-        iterations = _KRYLOV_COST * self.unknowns**0.5
-        if square is None and not self.is_program:
-            iterations *= _NORMAL_EQUATIONS_COST
-        return (square or structure.saddle).order.work <= iterations * structure.entries
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """Of the matrix that the dense form would factorise."""
+        n, m = self.unknowns, self.rows
+        return (n + m, n + m) if self.is_program else (m, n)
 
     def form_after(self, forms: Sequence[LinearAlgebra | None]) -> LinearAlgebra:
         """The form for the derivatives, and for solvers with none, given the solvers' forms."""

@@ -41,7 +41,7 @@ class Point(NamedTuple):
     def unevaluated(cls, problem: "Program", x: Float[Array, " n"]) -> Self:
         n, m, sparse = x.size, problem.constraint_count, problem.sparse
         jacobian = sparse.jacobian.zeros(x.dtype) if sparse else jnp.zeros((m, n), x.dtype)
-        return cls(x, *(jnp.zeros(shape, x.dtype) for shape in [(), (m,), (n,)]), jacobian)
+        return cls(x, jnp.zeros((), x.dtype), jnp.zeros(m, x.dtype), jnp.zeros_like(x), jacobian)
 
     @property
     def rows(self) -> Float[Array, " n+m"]:

@@ -1,6 +1,7 @@
 """Find the sparse structure of a problem, if its solvers ask for that or may gain from it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,8 +11,9 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from jaxfilter._jaxprs import can_trace, is_traced
-from jaxfilter._linalg.choice import Budget
-from jaxfilter._linalg.patterns.detect import Detected, TooDense, jacobian_pattern
+from jaxfilter._linalg.choice import Size
+from jaxfilter._linalg.patterns.algebra import TooDense
+from jaxfilter._linalg.patterns.detect import Detected, jacobian_pattern
 from jaxfilter._linalg.sparse.colouring import Colouring
 from jaxfilter._linalg.sparse.saddle_point import SaddleStructure
 from jaxfilter._linalg.sparse.square import SquareStructure
@@ -21,7 +23,7 @@ from jaxfilter._problem.program import Program
 
 Problem = TypeVar("Problem", Equations, Program)
 
-_PRODUCTS_PER_ENTRY = 8  # the coloured products may hold this many times the budget's entries
+_PRODUCTS_PER_ENTRY = 8  # the coloured products may hold this many times the most entries
 
 
 def with_structure(
@@ -31,35 +33,54 @@ def with_structure(
 
     Each solver's wish is its `sparse` option, where `None` leaves the choice to us.
     """
-    size = problem.size
-    is_required = any(wishes) or (None in wishes and size.has_only_sparse_form)
-    budget = size.sparse_budget(is_required)
-    if budget is None or not (is_required or None in wishes):
+    is_required = any(wishes) or (None in wishes and problem.size.has_only_sparse_form)
+    if not is_required and (None not in wishes or not problem.size.most_sparse_entries(False)):
         return problem
     try:
-        structure = _structure(problem, jax.ShapeDtypeStruct(x.shape, x.dtype), budget)
+        structure = _structure(problem, jax.ShapeDtypeStruct(x.shape, x.dtype), is_required)
     except _Unsuitable as error:
         if not is_required:
             return problem
-        raise ValueError(_refusal(problem, any(wishes), str(error))) from None
-    if is_required or size.prefers_sparse(
-        structure, isinstance(problem, Equations) and problem.is_fit
-    ):
-        return dataclasses.replace(problem, structure=structure)
-    return problem
+        raise ValueError(_refusal(problem.size, any(wishes), str(error))) from None
+    return dataclasses.replace(problem, structure=structure)
 
 
 class _Unsuitable(Exception):
     """Says why the sparse form cannot serve."""
 
 
-def _structure(problem: Equations | Program, x: Any, budget: Budget) -> Structure:
+def _structure(problem: Equations | Program, x: Any, is_required: bool) -> Structure:
     if not all(function.forward_in_x for function in problem.functions):
         raise _Unsuitable(
-            "it needs forward-mode derivatives, which a `custom_vjp` bars. For a diffrax solve, "
+            "they need forward-mode derivatives, which a `custom_vjp` bars. For a diffrax solve, "
             "pass `adjoint=diffrax.DirectAdjoint()`"
         )
-    # Only what the functions close over is known here, and may shape the patterns.
+    size, most_entries = problem.size, problem.size.most_sparse_entries(is_required)
+    detected = _patterns(problem, x, most_entries)
+    cause = max(detected, key=lambda one: one.pattern.nnz).cause
+
+    can_transpose = can_trace(jax.grad(lambda x: _values(problem, x).sum()), x)
+    jacobian = Colouring.of(detected[0].pattern, can_transpose)
+    hessian = Colouring.of(detected[1].pattern, True, is_symmetric=True)
+    products = max(one.count * max(one.pattern.shape) for one in (jacobian, hessian))
+    if products > _PRODUCTS_PER_ENTRY * most_entries:
+        raise _too_dense("the products that give the derivatives", products, cause)
+
+    entries = sum(one.pattern.nnz for one in detected)
+    most_work = functools.partial(size.most_sparse_work, is_required, entries)
+    try:
+        square = None if size.is_program else SquareStructure.of(jacobian.pattern, most_work(False))
+        saddle = SaddleStructure.of(
+            hessian.pattern, jacobian.pattern, most_work(not size.is_program)
+        )
+    except TooDense as error:
+        cause = f"their fill-in. Most of the derivatives' entries come from {cause}"
+        raise _too_dense("the factors", error.entries, cause) from None
+    return Structure(jacobian, hessian, saddle, square)
+
+
+def _patterns(problem: Equations | Program, x: Any, most_entries: int) -> tuple[Detected, Detected]:
+    """Those of the Jacobian and the Hessian. Only what the functions close over can shape them."""
     traced, known = eqx.partition(problem, is_traced)
 
     def detect(name: str, fn: Callable, *extras: Any) -> Detected:
@@ -67,40 +88,20 @@ def _structure(problem: Equations | Program, x: Any, budget: Budget) -> Structur
             return fn(eqx.combine(traced, known), x, *extras)
 
         try:
-            return jacobian_pattern(whole, x, traced, *extras, most_entries=budget.entries)
+            return jacobian_pattern(whole, x, traced, *extras, most_entries=most_entries)
         except TooDense as error:
-            raise _too_dense(f"the {name}", error.entries, error.cause) from None
+            raise _too_dense(name, error.entries, error.cause) from None
 
-    def values(problem: Equations | Program, x: Array) -> Array:
-        return problem.values(x) if isinstance(problem, Program) else problem.residual(x)
+    jacobian = detect("the Jacobian", _values)
+    if isinstance(problem, Equations):
+        return jacobian, Detected(sp.csr_array((x.size, x.size), dtype=bool), "")
+    multipliers = jax.ShapeDtypeStruct((problem.constraint_count,), x.dtype)
+    found, cause = detect("the Hessian", Program.lagrangian_gradient, multipliers)
+    return jacobian, Detected(found + found.T + sp.eye_array(x.size, dtype=bool), cause)
 
-    jacobian, hessian = (
-        detect("Jacobian", values),
-        Detected(sp.csr_array((x.size, x.size), dtype=bool), ""),
-    )
-    if isinstance(problem, Program):
-        multipliers = jax.ShapeDtypeStruct((problem.constraint_count,), x.dtype)
-        found, cause = detect("Hessian", Program.lagrangian_gradient, multipliers)
-        hessian = Detected(found + found.T + sp.eye_array(x.size, dtype=bool), cause)
-    cause = max(jacobian, hessian, key=lambda detected: detected.pattern.nnz).cause
 
-    can_transpose = can_trace(jax.grad(lambda x: values(problem, x).sum()), x)
-    colourings = (
-        Colouring.of(jacobian.pattern, can_transpose),
-        Colouring.of(hessian.pattern, True, True),
-    )
-    products = max(each.count * max(each.pattern.shape) for each in colourings)
-    if products > _PRODUCTS_PER_ENTRY * budget.entries:
-        raise _too_dense("the products that give its derivatives", products, cause)
-    try:
-        saddle = SaddleStructure.of(colourings[1].pattern, colourings[0].pattern, budget.work)
-        is_equations = isinstance(problem, Equations)
-        square = SquareStructure.of(colourings[0].pattern, budget.work) if is_equations else None
-    except TooDense as error:
-        raise _too_dense(
-            "the factors", error.entries, f"{error.cause}. Most entries come from {cause}"
-        ) from None
-    return Structure(*colourings, saddle, square)
+def _values(problem: Equations | Program, x: Array) -> Array:
+    return problem.values(x) if isinstance(problem, Program) else problem.residual(x)
 
 
 def _too_dense(what: str, entries: int, cause: str) -> _Unsuitable:
@@ -110,10 +111,9 @@ def _too_dense(what: str, entries: int, cause: str) -> _Unsuitable:
     )
 
 
-def _refusal(problem: Equations | Program, is_asked_for: bool, reason: str) -> str:
-    size = problem.size
+def _refusal(size: Size, is_asked_for: bool, reason: str) -> str:
     if is_asked_for:
-        return f"`sparse=True` does not suit this problem: {reason}. Or leave `sparse` out."
+        return f"Leave out `sparse=True`. Sparse matrices will not do here: {reason}."
     return (
         f"The problem has {size.unknowns:,} unknowns and {size.rows:,} constraints. Dense matrices "
         f"would need about {size.dense_bytes / 1e9:,.1f} GB, and sparse ones will not do: {reason}."

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.interpreters.partial_eval import dce_jaxpr
 from scipy.sparse import csr_array
 
 from jaxfilter._jaxprs import bind, input_types, output_types
@@ -40,6 +41,26 @@ def constant(array: Any) -> Value:
     if isinstance(array, jax.core.Tracer | jax.Ref):
         return Value(array.shape)
     return Value(np.shape(array), is_known=True, array=array)
+
+
+def trace(fn: Callable, *arguments: Any) -> ClosedJaxpr:
+    """A jaxpr without dead code, which might be dense though the result is not."""
+    closed = jax.make_jaxpr(fn)(*arguments)
+    live, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
+    return ClosedJaxpr(live, closed.consts)
+
+
+def is_array(aval: Any) -> bool:
+    return isinstance(aval, jax.core.ShapedArray)
+
+
+def is_index(aval: Any) -> bool:
+    return is_array(aval) and getattr(aval.dtype, "kind", "") in ("b", "i", "u")
+
+
+def live_places(values: Sequence[Value], first: int = 0) -> list[int]:
+    """The places of the values that depend on an unknown, counted from `first`."""
+    return [place for place, v in enumerate(values, first) if v.pattern is not None]
 
 
 def pending(value: Value, is_done: Callable[[Value], bool]) -> Iterator[Source]:

@@ -44,7 +44,7 @@ class SparseInverse(NamedTuple):
 
         # The first pass finds a Newton step, the second how much G_z changes along it, and the
         # third tests the rank.
-        def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple[Array, Array]]:
+        def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple]:
             rhs = jnp.where(tests_rank, random_side, rhs)
             step, is_solved = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _TEST_POWER)
             change = LinearMap.jacobian(system.equations, z - step) @ step - matrix @ step

@@ -35,7 +35,8 @@ class LDU(eqx.Module):
         tiles = jnp.zeros(np.prod(shape), matrix.dtype)
         tiles = tiles.at[_places(matrix.pattern, tiling, shape)].add(matrix.values, mode="drop")
         least = jnp.append(least, 1)[tiling.nodes]
-        return cls(*swept(_factorise, tiling.schedule, [tiles.reshape(shape), least]), tiling)
+        tiles, pivots = swept(_factorise, tiling.schedule, [tiles.reshape(shape), least])
+        return cls(tiles, pivots, tiling)
 
     def solve(self, rhs: Float[Array, " n"], transposed: bool = False) -> Float[Array, " n"]:
         substitute = functools.partial(_substitute, transposed=transposed)

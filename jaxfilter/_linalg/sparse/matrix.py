@@ -78,10 +78,10 @@ class SparseMatrix(eqx.Module):
         return jnp.zeros(pattern.shape[0], self.dtype).at[pattern.rows]
 
 
-Matrix = Array | SparseMatrix
+Matrix = Any  # a dense array or a `SparseMatrix`
 
 
-def entrywise(fn: Callable[..., Array], matrix: Any, *others: Any) -> Any:
+def entrywise(fn: Callable[..., Array], matrix: Matrix, *others: Any) -> Matrix:
     """`fn(matrix, *others)`, where `fn` keeps zeros, and each other is a scalar, row or column."""
     if not isinstance(matrix, SparseMatrix):
         return fn(matrix, *others)
@@ -95,6 +95,6 @@ def entrywise(fn: Callable[..., Array], matrix: Any, *others: Any) -> Any:
     return SparseMatrix(fn(matrix.values, *map(at_entries, others)), matrix.pattern)
 
 
-def masked(matrix: Any, kept: Array) -> Any:
+def masked(matrix: Matrix, kept: Array) -> Matrix:
     """Zeros in place of the rows or columns that are not kept, even if those are infinite."""
     return entrywise(lambda entries, kept: jnp.where(kept, entries, 0), matrix, kept)

@@ -22,7 +22,7 @@ class _State(NamedTuple):
     correction: Float[Array, " n"]  # the same combination of theirs
     moves: Float[Array, "memory n"]  # differences of the iterates
     changes: Float[Array, "memory n"]  # those of their corrections, which are orthonormal
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     error: Float[Array, ""]
 
 
@@ -43,7 +43,7 @@ def refined(
     memory = min(most_steps, _MEMORY)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        return (state.error > tolerance) & (state.count < most_steps)
+        return (state.error > tolerance) & (state.steps < most_steps)
 
     def step(state: _State) -> _State:
         latest = weights * inverse(rhs - matrix((state.x + state.correction) / weights))
@@ -53,15 +53,15 @@ def refined(
             return pair[0] - overlap * state.moves[k], pair[1] - overlap * state.changes[k]
 
         pair = state.correction, latest - state.correction
-        move, change = lax.fori_loop(0, jnp.minimum(state.count, memory), orthogonalised, pair)
+        move, change = lax.fori_loop(0, jnp.minimum(state.steps, memory), orthogonalised, pair)
         unit = lax.rsqrt(positive_or_one(jnp.square(change).sum()))
-        length, slot = unit * unit * (change * state.correction).sum(), state.count % memory
+        length, slot = unit * unit * (change * state.correction).sum(), state.steps % memory
         x, correction = state.x - length * move, state.correction - length * change
-        kept = (
-            lax.dynamic_update_index_in_dim(a, unit * b, slot, 0)
-            for a, b in [(state.moves, move), (state.changes, change)]
+        moves = lax.dynamic_update_index_in_dim(state.moves, unit * move, slot, 0)
+        changes = lax.dynamic_update_index_in_dim(state.changes, unit * change, slot, 0)
+        return _State(
+            x, correction, moves, changes, state.steps + 1, jnp.sqrt(jnp.square(correction).sum())
         )
-        return _State(x, correction, *kept, state.count + 1, jnp.sqrt(jnp.square(correction).sum()))
 
     empty, one = jnp.zeros((memory, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)
     start = _State(jnp.zeros_like(rhs), weights * first, empty, empty, jnp.int32(0), one)

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
-from jaxfilter._linalg.patterns.detect import TooDense
+from jaxfilter._linalg.patterns.algebra import TooDense
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, masked
-from jaxfilter._linalg.sparse.symbolic import FILL, Order, Tiling, is_dense, minimum_degree
+from jaxfilter._linalg.sparse.symbolic import Order, Tiling, is_dense, minimum_degree
 
 # Heuristics of ours.
 _PRICE_OF_STABILITY = 4  # the stable order is kept unless it takes this many times the work
@@ -90,7 +90,7 @@ def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
     lengths = np.diff(graph.indptr)[n:].astype(float)
     dense = is_dense(lengths, n)
     if np.square(lengths[~dense]).sum() / 2 > most_work:
-        raise TooDense(int(lengths[~dense].sum()), FILL)
+        raise TooDense(int(lengths[~dense].sum()))
     first, last = n + np.flatnonzero(~dense), n + np.flatnonzero(dense)
     rows = graph[first][:, :n]
     return np.concatenate([first, minimum_degree((graph[:n, :n] + rows.T @ rows).tocsr()), last])

@@ -13,7 +13,3 @@ class Structure:
     hessian: Colouring  # of the Lagrangian; it is empty for equations
     saddle: SaddleStructure
     square: SquareStructure | None
-
-    @property
-    def entries(self) -> int:
-        return self.jacobian.pattern.rows.size + self.hessian.pattern.rows.size

@@ -8,18 +8,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Int
 from scipy.sparse.linalg import spilu
 
-from jaxfilter._linalg.patterns.detect import TooDense
+from jaxfilter._linalg.patterns.algebra import TooDense
 
-FILL = "the fill-in of its factorisation"
-
-# Tiles of the first width were the fastest on every problem. Wider ones have fewer indices to store.
+# The first width of tile is the fastest. The others serve to limit the tables of indices.
 _WIDTHS, _MOST_UPDATES = (4, 8, 16), 2**22
 
 
@@ -42,7 +40,7 @@ class Order(NamedTuple):
             work += (len(below) + 1) * (len(below) + 2) // 2
             # The rows below a node form a dense triangle.
             if work + len(below) ** 3 // 6 > most_work:
-                raise TooDense(sum(counts) + len(below) ** 2 // 2, FILL)
+                raise TooDense(sum(counts) + len(below) ** 2 // 2)
         return cls(graph, nodes, parents, counts, work)
 
 
@@ -67,20 +65,20 @@ def minimum_degree(graph: sp.csr_array) -> Int[np.ndarray, " n"]:
 
 
 class Schedule(NamedTuple):
-    """The operations on the tiles of the upper factor, as tables of indices.
+    """The operations on the tiles of the upper factor, as tables in NumPy or in JAX.
 
     The block rows of one level of the elimination tree are independent. The tiles are numbered
     level by level: those on the diagonal, and then the others.
     """
 
-    rows: Int[np.ndarray, " tiles"]
-    columns: Int[np.ndarray, " tiles"]
-    diagonals: Int[np.ndarray, " blocks"]  # the diagonal tile of each block row
-    stages: Int[np.ndarray, " 2*levels+1"]  # where each of those two runs of tiles begins
-    targets: Int[np.ndarray, " updates"]  # each loses the product of two tiles of one block row
-    lefts: Int[np.ndarray, " updates"]
-    rights: Int[np.ndarray, " updates"]
-    levels: Int[np.ndarray, " levels+1"]  # where the updates of each level begin
+    rows: Int[Any, " tiles"]
+    columns: Int[Any, " tiles"]
+    diagonals: Int[Any, " blocks"]  # the diagonal tile of each block row
+    stages: Int[Any, " 2*levels+1"]  # where each of those two runs of tiles begins
+    targets: Int[Any, " updates"]  # each loses the product of two tiles of one block row
+    lefts: Int[Any, " updates"]
+    rights: Int[Any, " updates"]
+    levels: Int[Any, " levels+1"]  # where the updates of each level begin
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ _LARGE_DUALS = 100  # s_max, in the scaling of E_μ (5)
 
 # Heuristics of ours.
 _REGULARISATION = 1e-2  # δ ν² / μ; a larger one lets concave objectives run away more often
-_FEW_CONSTRAINTS = 30
+_FEW_CONSTRAINTS = 30  # ν grows in proportion to the number beyond this
 _MU_PER_PUSH = 10  # the push off a limit is at most μ over this, so a small μ keeps a good start
 _LEAST_MARGIN = 16  # in units of eps, so that the push and 1 − τ survive rounding
 _ABSORBED = 0.5  # the most of its gap that a slack gives up to absorb an error
@@ -66,7 +66,7 @@ class Barrier(NamedTuple):
 
     limits: Box
     mu: Float[Array, ""]
-    multiplier_scale: Float[Array, " m"] | float = 1  # ν, the size that λ is expected to have
+    multiplier_scale: Float[Array, " m"] | float = 1  # the size of λ for one constraint alone
 
     @property
     def fixed(self) -> Bool[Array, " n+m"]:
@@ -78,7 +78,7 @@ class Barrier(NamedTuple):
         return jnp.isfinite(jnp.stack(self.limits)) & ~self.fixed[None]
 
     @property
-    def expected_multipliers(self) -> Float[Array, " m"]:
+    def expected_multipliers(self) -> Float[Array, " m"] | float:
         """ν. Along a chain of constraints the multipliers add up, so it grows with their number."""
         return self.multiplier_scale * max(jnp.size(self.multiplier_scale) / _FEW_CONSTRAINTS, 1)
 

@@ -62,7 +62,7 @@ class State(NamedTuple):
     # The barrier method, in scaled units.
     scaling: Scaling
     mu: Float[Array, ""]  # the barrier parameter
-    multiplier_scale: Float[Array, " m"]  # ν, the size that λ is expected to have
+    multiplier_scale: Float[Array, " m"]  # as in `Barrier`
     iterate: Iterate
     direction: Direction
     length: Float[Array, ""]  # α, or α_soc for a second-order correction
