@@ -158,7 +158,7 @@ def _superlu(rows, columns, size, pivoting):
 
 
 def gauss_newton(graph):
-    """Full steps on the normal equations, from compiled blocks, until a step is within `TOL` of x."""
+    """Full steps on the normal equations, from compiled blocks, until one is below `TOL`."""
     x0, a, b, seen, weights = graph
     unknowns = (3 * np.c_[a, b][:, :, None] + np.arange(3)).reshape(-1, 6)
     rows, columns = np.repeat(unknowns, 6, 1).ravel(), np.tile(unknowns, 6).ravel()

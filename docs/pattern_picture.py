@@ -1,4 +1,4 @@
-"""Draw pattern.png, the picture in sparse.md, from what jaxfilter detects in that page's example."""
+"""Draw pattern.png, the picture in sparse.md, from the example on that page."""
 
 import re
 from pathlib import Path

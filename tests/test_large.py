@@ -226,14 +226,17 @@ def largest_array(jaxpr):
 
 @pytest.mark.parametrize(("solve", "n"), [(jf.root, 10**6), (jf.least_squares, 10**4)])
 def test_the_defaults_form_no_large_matrix(solve, n):
-    traced = jax.make_jaxpr(lambda x0: solve(broyden_tridiagonal, x0))(np.ones(n))
+    def coupled(x):  # the mean leaves no zero in the Jacobian
+        return broyden_tridiagonal(x) + x.mean()
+
+    traced = jax.make_jaxpr(lambda x0: solve(coupled, x0))(np.ones(n))
     assert n <= largest_array(traced.jaxpr) <= n + 2
 
 
 @pytest.mark.parametrize(("m", "n"), [(10**6, 3), (3000, 3000)])
 def test_tall_and_moderate_problems_keep_their_jacobian(m, n):
     def solve(x0):
-        return jf.root(lambda x: jnp.resize(x, m), x0, solver=jf.Newton())
+        return jf.root(lambda x: jnp.resize(x, m) + x.mean(), x0, solver=jf.Newton())
 
     assert largest_array(jax.make_jaxpr(solve)(np.ones(n)).jaxpr) >= m * n
 

@@ -137,9 +137,10 @@ def test_mistakes_are_named(fn, options, error, words):
         jf.minimize(fn, [1.0, 2.0], **options())
 
 
-def test_a_large_problem_is_refused_with_its_memory():
+def test_a_large_dense_problem_is_refused_with_its_memory():
+    dense = jf.FilterSQP(sparse=False)
     with pytest.raises(ValueError, match=r"20000 unknowns.* 38\.4 GB"):
-        jf.minimize(square, np.zeros(20000), constraints=jf.Equality(jnp.sum))
+        jf.minimize(square, np.zeros(20000), constraints=jf.Equality(jnp.sum), solver=dense)
 
 
 def test_a_chain_goes_on_from_the_best_point():

@@ -59,13 +59,13 @@ def test_the_inertia_correction_is_the_first_of_algorithm_ic_that_works():
     for last, shifts in [(0.0, 1e-4 * 100.0 ** np.arange(5)), (0.03, 0.01 * 8.0 ** np.arange(5))]:
         for system in each(systems):
             expected = next(s for s in [0, *shifts] if has_right_inertia(system, s * weights))
-            assert_allclose(correct(system, weights, last, True), expected)
-            assert correct(system, weights, last, False) == 0
+            assert_allclose(correct(system, weights, 0.0, last, True)[0], expected)
+            assert correct(system, weights, 0.0, last, False)[0] == 0
 
 
 @pytest.mark.parametrize(("n", "m"), SHAPES)
 def test_the_saddle_point_solution_agrees_with_numpy(n, m):
-    solve = jax.jit(SaddlePoint.solve)
+    solve = jax.jit(lambda system: system.solve(None))
     for system in each(random_systems(n, m, 30)):
         dx, d_multipliers = map(np.asarray, solve(system))
         free = ~system.pinned
@@ -79,7 +79,7 @@ def test_a_repeated_constraint_leaves_the_step_unchanged():
     zeros = np.zeros(4)
     blocks = np.eye(4), np.ones((2, 4)), zeros[:2]
     system = SaddlePoint(*blocks, zeros > 0, zeros, np.full(2, 4.0), np.ones(4))
-    dx, d_multipliers = jax.jit(SaddlePoint.solve)(system)
+    dx, d_multipliers = jax.jit(SaddlePoint.solve)(system, None)
     assert_allclose(dx, 1)
     assert_allclose(d_multipliers.sum(), -1)
 

@@ -66,7 +66,7 @@ def pose_graph(graph):
     x0, a, b, seen, weights = graph
 
     def residual(poses, p):
-        errors = edge_errors(poses[a], poses[b], seen + p, weights)
+        errors = edge_errors(poses[a], poses[b], seen + p[None], weights)
         return jnp.concatenate([errors.ravel(), poses[0] - x0[0]])  # This holds the first pose.
 
     return residual, x0, np.zeros(3)

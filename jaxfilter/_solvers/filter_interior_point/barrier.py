@@ -190,8 +190,8 @@ class Barrier(NamedTuple):
         duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD)
         return Iterate(primal, iterate.multipliers + length * direction.multipliers, gaps, duals)
 
-    def absorbing(self, iterate: Iterate, errors: Float[Array, " m"]) -> Iterate:
-        """Add to the slacks the errors of the linearised constraints, where they have room.
+    def absorbing(self, point: Point, iterate: Iterate, errors: Float[Array, " m"]) -> Iterate:
+        """Add to the slacks the errors of the linearised constraints, where those hold with room.
 
         The errors are of second order, so the slope of φ is unchanged. Without this the curvature
         of constraints that are far from their limits would shorten the steps.
@@ -199,6 +199,7 @@ class Barrier(NamedTuple):
         change = jnp.pad(errors, (iterate.primal.size - errors.size, 0))
         steps = jnp.where(self.present, jnp.stack([change, -change]), 0)
         has_room = (steps > -_ABSORBED * iterate.gaps).all(0) & ~self.fixed
+        has_room &= self.limits.project(point.rows) == point.rows
         return iterate._replace(
             primal=iterate.primal + jnp.where(has_room, change, 0),
             gaps=iterate.gaps + jnp.where(has_room[None], steps, 0),

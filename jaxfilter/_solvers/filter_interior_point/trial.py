@@ -30,15 +30,13 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
         state.phase == phase for phase in (INITIALISE, SEARCH, FINISH, RESTORE)
     )
     # the trial point. The other phases have stored theirs.
-    iterate = state.barrier(problem).advance(state.iterate, state.direction, state.length)
-    trial = problem.evaluate(
-        jnp.where(searching, iterate.primal[: state.next_x.size], state.next_x)
-    )
-
     barrier = state.barrier(problem)
+    iterate = barrier.advance(state.iterate, state.direction, state.length)
+    x = jnp.where(searching, iterate.primal[: state.next_x.size], state.next_x)
+    trial = problem.evaluate(x)
+    scaled = state.scaling.of(trial)
     predicted = (1 - state.length) * barrier.residual(state.scaled_point, state.iterate)
-    errors = barrier.residual(state.scaling.of(trial), iterate) - predicted
-    iterate = barrier.absorbing(iterate, errors)
+    iterate = barrier.absorbing(scaled, iterate, barrier.residual(scaled, iterate) - predicted)
 
     # judge a point of the search, as do a correction. A finish must
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
@@ -49,7 +47,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & trial.is_finite)
     was_corrected = state.search.corrections > 0
-    residual = state.barrier(problem).residual(state.scaling.of(trial), iterate)
+    residual = barrier.residual(scaled, iterate)
     outcome = Outcome(
         state.phase, moved, trial, trial.is_finite, pair, verdict, is_tiny, was_corrected, residual
     )
