@@ -21,6 +21,7 @@ nav:
       - Minimisation: minimize.md
       - ODE solves and other JAX code: functions.md
       - Kinks and NaN derivatives: nonsmooth.md
+      - Sparse problems: sparse.md
       - Large problems: large.md
       - float32: float32.md
       - Looking inside a solve: inspecting.md

@@ -28,7 +28,7 @@ _MOST_DENSE_HESSIAN = 1000  # unknowns, as the first choice if there are no cons
 MOST_KKT_ROWS = 5000  # unknowns and constraints together, as any choice
 
 # For the sparse form. docs/sparse.md gives the reasons.
-_LEAST_SPARSE, _MOST_SPARSE = 100, 2**17  # unknowns, unless it is required
+_LEAST_SPARSE, _MOST_SPARSE = 100, 50_000  # unknowns, unless it is required
 _LEAST_SPARSITY = 4  # places for each entry, to be preferred to the dense form
 _MOST_PER_ROW = 100  # entries on average, to be preferred to the matrix-free form
 _DENSE_SPEEDUP = 100  # m n² over the work of a sparse factorisation that takes as long
