@@ -16,8 +16,11 @@ from benchmarks.problems.large import bratu
 from jaxfilter._api.minimize import minimize_call
 from jaxfilter._api.options import Options
 from jaxfilter._api.root import root_call
+from jaxfilter._linalg import choice
 
 slow = pytest.mark.slow
+NEIGHBOURS = np.random.default_rng(0).integers(30_000, size=(30_000, 3))
+SPARSE_FIT = jf.TrustRegionFilter(use_filter=False, sparse=True)
 LINE = np.linspace(0, 1, 200)
 
 
@@ -71,6 +74,7 @@ def check_gradient(solve, p, step=1e-5):
         (chain, 200_000, None, ["Krylov"]),
         (lambda x: chain(x) + x.mean(), 500, None, ["Dense"]),
         (lambda x: chain(x) + x.mean(), 7000, None, ["Krylov"]),
+        (lambda x: 4 * x - x[NEIGHBOURS].sum(1), 30_000, None, ["Krylov"]),
         (bratu, (90, 90), None, ["Sparse"]),
         (cube, (22, 22, 22), None, ["Krylov"]),
     ],
@@ -154,10 +158,44 @@ def test_an_ill_conditioned_fit():
         return x - data, weight * jnp.diff(x, 3)
 
     for weight in (1.0, 1e5, 1e8):
-        sol = jf.least_squares(residuals, jnp.zeros(200), weight)
+        sol = jf.least_squares(residuals, jnp.zeros(200), weight, solver=SPARSE_FIT)
         stacked = np.r_[weight * third, np.eye(200)], np.r_[np.zeros(197), data]
         assert sol.success
         assert_allclose(sol.x, scipy.linalg.lstsq(*stacked, lapack_driver="gelsy")[0], rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("solver", [None, SPARSE_FIT])
+def test_many_weak_directions_give_no_false_success(solver):
+    """Twenty polynomial fits. The default keeps QR for so small a problem, and so solves it."""
+    exact = np.random.default_rng(0).normal(size=(20, 14))
+
+    def residuals(x, powers):
+        return jnp.einsum("bij,bj->bi", powers, x - exact)
+
+    for left in (-0.5, -0.1, 0.0, 0.1):  # the condition number grows from 1e7 to 1e11
+        places = np.random.default_rng(1).uniform(left, 1, (20, 40))
+        powers = np.array([np.vander(row, 14) for row in places])
+        sol = jf.least_squares(residuals, jnp.zeros((20, 14)), powers, solver=solver)
+        assert sol.success or (solver is not None and left > -0.5)
+        assert not sol.success or np.abs(sol.x - exact).max() < 1e-4
+
+
+@slow
+def test_a_wide_system_takes_the_shortest_steps():
+    solver = jf.Newton(sparse=True)
+    sol = jf.root(lambda x: x[::2] ** 2 + x[1::2] ** 2 - 1, jnp.ones(20), solver=solver)
+    assert_allclose(sol.x, 0.5**0.5, rtol=1e-4)
+
+
+@slow
+def test_a_hessian_of_rounding_errors_passes_the_check_of_its_pattern():
+    def linear(x):
+        return jnp.log(jnp.exp(x[1:]) * jnp.exp(x[:-1])).sum()
+
+    sol = jf.minimize(linear, LINE, bounds=(-1, 2))
+    assert sol.success
+    assert_allclose(sol.x, -1)
 
 
 def test_a_projection_beyond_the_dense_limit():
@@ -261,7 +299,8 @@ def test_an_infeasible_program(solver):
 
 
 @slow
-def test_a_pose_graph_with_and_without_its_anchor():
+def test_a_pose_graph_with_and_without_its_anchor(monkeypatch):
+    monkeypatch.setattr(choice, "_QUICK_QR", 0)  # as for a large graph
     residual, x0, p = pose_graphs.pose_graph(pose_graphs.synthetic(60))
     sol = check_gradient(lambda p: jf.least_squares(residual, x0, (p,)), p)
     flat = jax.jit(lambda x: residual(x.reshape(x0.shape), p))
@@ -283,8 +322,8 @@ def test_a_fit_with_bounds_and_a_stationary_start():
     def residuals(x):
         return x**2 - 4 * LINE, jnp.diff(x**2) - 4 / 199
 
-    for bounds, top in ((None, 2), ((0, 1.9), 1.9)):
-        sol = jf.least_squares(residuals, jnp.zeros(200), bounds=bounds)
+    for bounds, solver, top in ((None, None, 2), ((0, 1.9), SPARSE_FIT, 1.9)):
+        sol = jf.least_squares(residuals, jnp.zeros(200), bounds=bounds, solver=solver)
         assert sol.success
         assert_allclose(jnp.abs(sol.x[-1]), top, rtol=1e-6)
 

@@ -28,7 +28,7 @@ def dominant(n, density, is_symmetric, seed=0):
 
 def analysed(matrix):
     graph = sp.csr_array((matrix != 0) | (matrix.T != 0))
-    order = Order.of(graph, minimum_degree(graph), np.inf)
+    order = Order.of(graph, minimum_degree(graph, np.inf), np.inf)
     return Pattern.of(sp.csr_array(matrix)), order
 
 

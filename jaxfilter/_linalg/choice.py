@@ -33,6 +33,7 @@ _LEAST_SPARSITY = 4  # places for each entry, to be preferred to the dense form
 _MOST_PER_ROW = 100  # entries on average, to be preferred to the matrix-free form
 _DENSE_SPEEDUP = 100  # m n² over the work of a sparse factorisation that takes as long
 _NEGLIGIBLE_WORK = 2e7  # it is worth so much not to depend on a Krylov method
+_QUICK_QR = 2e8  # m n², which takes some 30 ms
 _AUGMENTED_WORK = 20  # times more for least squares, which is dearer in the other forms too
 _MOST_ENTRIES, _BYTES_FOR_ENTRY = 2**24, 400  # while a pattern is analysed
 _MOST_WORK = 1e10  # the tables of its operations then take some 100 MB
@@ -158,6 +159,12 @@ class Size(NamedTuple):
     def has_only_sparse_form(self) -> bool:
         return self.is_program and self.rows > 0 and not self.can_be_dense
 
+    @property
+    def keeps_qr(self) -> bool:
+        """Whether least squares stays dense: sparse factors lose twice the digits that QR does."""
+        is_quick = self.rows * self.unknowns**2 <= _QUICK_QR
+        return isinstance(self.forms()[0], Dense) and (is_quick or self.itemsize < 8)
+
     def most_sparse_entries(self, is_required: bool) -> int:
         """In a Jacobian or Hessian. Beyond them the sparse form is not the best, or cannot fit."""
         most, (m, n) = min(_MOST_ENTRIES, int(memory()) // _BYTES_FOR_ENTRY), self._shape
@@ -192,7 +199,7 @@ class Size(NamedTuple):
         sparse = [form for form in used if isinstance(form, Sparse)]
         dense = [form for form in used if isinstance(form, Dense)]
         by_size = self.forms()[0 if self.is_program else -1]
-        return (*preconditioned, *sparse, *dense, *used, by_size)[0]
+        return (*preconditioned, *dense, *sparse, *used, by_size)[0]
 
 
 def require_memory(needed: int, cause: str, remedy: str) -> None:

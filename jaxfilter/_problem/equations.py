@@ -76,6 +76,10 @@ class Equations(eqx.Module):
         return not self.is_fit and self.residual.size == self.unknowns.size
 
     @property
+    def prefers_sparse(self) -> bool:
+        return self.structure is not None and (self.is_square_system or not self.size.keeps_qr)
+
+    @property
     def size(self) -> Size:
         itemsize = self.unknowns.widest_dtype.itemsize
         return Size(self.unknowns.size, self.residual.size, itemsize, is_program=False)

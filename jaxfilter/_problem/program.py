@@ -101,6 +101,10 @@ class Program(eqx.Module):
         return not self.constraints and not isinstance(self.algebra, Dense)
 
     @property
+    def prefers_sparse(self) -> bool:
+        return self.structure is not None
+
+    @property
     def sparse(self) -> Structure | None:
         """The structure, if the sparse form is in use."""
         return self.structure if isinstance(self.algebra, Sparse) else None
@@ -189,7 +193,9 @@ class Program(eqx.Module):
             return self.lagrangian_gradient(x, multipliers)
 
         if self.sparse:
-            matrix = self.sparse.hessian.jacobian(gradient, self.off_bounds(x), finite_or_zero)
+            x = self.off_bounds(x)
+            size = jnp.abs(jax.grad(lambda x: self.objective(x)[0])(x)).max()
+            matrix = self.sparse.hessian.jacobian(gradient, x, finite_or_zero, size)
             return SparseHessian(matrix, self.sparse.saddle)
         differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
         try:

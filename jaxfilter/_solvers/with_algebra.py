@@ -64,7 +64,7 @@ class SolverWithAlgebra(Solver):
         return bool(self.sparse) if self._is_chosen else self.sparse
 
     def _specialised(self, problem: Any, unknowns: Unknowns, args: tuple) -> Method:
-        if self._sparse is not False and problem.structure is not None:
+        if self.sparse or (self._sparse is None and problem.prefers_sparse):
             return dataclasses.replace(self, matrix_free=False, sparse=True)
         forms = (self._algebra,) if self._is_chosen else problem.size.forms()
         if forms[0].matrix_free:

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
+from jaxfilter._linalg.choice import Sparse
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
@@ -119,6 +120,7 @@ def _judge(
         direction = _Direction.of(point, correction)
         is_hidden = norm(direction.effect) <= norm(problem.fit_floor(point))
         passes = may_be_hidden & is_hidden & direction.is_determined(tol**0.5)
+        passes &= not isinstance(problem.algebra, Sparse)  # see `_status_at_end`
         return lax.cond(
             ending & ~passes,
             lambda: _status_at_end(problem, point, direction),
@@ -157,6 +159,9 @@ def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> 
     has_vanished = point.norm <= tol * norm(point.jacobian @ point.x)
     is_redundant &= has_vanished | (cosine * size.size**0.5 <= _CHANCE_DEVIATIONS)
     is_determined = correction.is_determined(MOST_UNCERTAINTY) & weakest.is_resolved
+    if isinstance(problem.algebra, Sparse):
+        # Its factors lose weak directions that rounding does not, and δ is then too short.
+        is_determined &= weakest.spread <= correction.spread / 2
     return first_status(
         (is_flat.all() & (is_determined | is_redundant), Status.CONVERGED),
         (is_flat.all(), Status.ILL_CONDITIONED),

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter._arrays import epsilon
 from jaxfilter._linalg.linear_map import Product, random_weights
@@ -53,11 +53,12 @@ class Colouring:
         return SparseMatrix(jnp.zeros(self.pattern.rows.size, dtype), self.pattern)
 
     def jacobian(
-        self, fn: Product, x: Float[Array, " n"], clean: Product = jnp.asarray
+        self, fn: Product, x: Float[Array, " n"], clean: Product = jnp.asarray, size: ArrayLike = 0
     ) -> SparseMatrix:
         """The derivative of `fn`, with `clean` applied to its products.
 
-        One more product checks the pattern. The entries are NaN if it has missed any.
+        One more product checks the pattern. The entries are NaN if it has missed any. They
+        may all be rounding errors, so the check also allows for the values, or their given `size`.
         """
         pattern, (m, n) = self.pattern, self.pattern.shape
         if pattern.rows.size == 0:
@@ -80,7 +81,8 @@ class Colouring:
         error = jnp.abs(matrix @ random - products[count])
         terms = abs(matrix).sum(1)
         tolerance = epsilon(x) ** _AGREEMENT_POWER
-        has_missed = (error > tolerance * (terms + tolerance * terms.max())).any()
+        slope = jnp.maximum(jnp.abs(fn(x)).max(), size) / jnp.abs(x).max(initial=1)
+        has_missed = (error > tolerance * (terms + tolerance * (terms.max() + slope))).any()
         return SparseMatrix(jnp.where(has_missed, jnp.nan, clean(matrix.values)), pattern)
 
 

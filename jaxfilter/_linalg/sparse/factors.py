@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jaxfilter._arrays import epsilon
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import SparseMatrix
-from jaxfilter._linalg.sparse.refinement import refined
+from jaxfilter._linalg.sparse.refinement import Refined, refined
 
 # Heuristics of ours.
 _TOLERANCE_POWER = 0.4  # of eps: the last correction is still added, which about squares this
@@ -20,5 +20,8 @@ class Factors(eqx.Module):
     column_sizes: Float[Array, " n"]
 
     def solve(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.refine(rhs).x
+
+    def refine(self, rhs: Float[Array, " n"]) -> Refined:
         limits = epsilon(rhs) ** _TOLERANCE_POWER, _MOST_REFINEMENTS
-        return refined(self.matrix.__matmul__, self.ldu.solve, rhs, self.column_sizes, *limits)[0]
+        return refined(self.matrix.__matmul__, self.ldu.solve, rhs, self.column_sizes, *limits)

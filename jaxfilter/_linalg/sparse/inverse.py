@@ -77,7 +77,7 @@ def _solved(
     The residual itself would not show that, since it is large for an ill-conditioned matrix.
     """
     solve, weights = inverse.products.apply, inverse.column_sizes
-    x, first = refined(product, solve, rhs, weights, tolerance, _MOST_REFINEMENTS)
+    x, first, *_ = refined(product, solve, rhs, weights, tolerance, _MOST_REFINEMENTS)
     error = norm(weights * solve(rhs - product(x)))
     return x, error <= epsilon(x) ** _ACCEPTABLE_POWER * norm(weights * first)
 

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, joined, only_if, positive_or_one
+from jaxfilter._arrays import all_finite, epsilon, joined, norm, only_if, positive_or_one
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, entrywise, masked
 from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
 from jaxfilter._linalg.sparse.square import is_stable
 from jaxfilter._linalg.sparse.structure import Structure
+
+_SLOPE_ROUNDING = 32  # in units of eps; a heuristic of ours
 
 
 class SparseJacobian(NamedTuple):
@@ -79,7 +81,25 @@ class SparseJacobian(NamedTuple):
 
         # The columns are scaled so that their squares can neither overflow nor underflow.
         columns = 1 / positive_or_one(jnp.maximum(abs(matrix).max(0), damping))
-        factors = least_squares_factors(
-            self.structure.saddle, matrix * columns[None], damping * columns
+        matrix, damping = matrix * columns[None], damping * columns
+        factors = least_squares_factors(self.structure.saddle, matrix, damping)
+        found = factors.refine(joined([jnp.zeros_like(sizes), rhs]))
+        step, rest = found.x[: sizes.size], found.correction[: sizes.size]
+        return columns * only_if(
+            ~found.converged, lambda: _line_minimum(matrix, damping, rhs, step, rest), step
         )
-        return columns * factors.solve(joined([jnp.zeros_like(sizes), rhs]))[: sizes.size]
+
+
+def _line_minimum(
+    matrix: SparseMatrix, damping: Array, rhs: Array, step: Array, direction: Array
+) -> Array:
+    """The least-squares solution on a line, unless the slope there is only rounding error.
+
+    The factors shorten the step in directions that they cannot resolve, so that a point far from
+    the solution could seem accurate. What refinement leaves undone lies in those directions.
+    """
+    direction /= positive_or_one(norm(direction))
+    change = joined([matrix @ direction, damping * direction])
+    residual = joined([rhs - matrix @ step, -damping * step])
+    slope, rounding = change @ residual, _SLOPE_ROUNDING * epsilon(step) * norm(residual)
+    return step + jnp.where(jnp.abs(slope) > rounding, slope / (change @ change), 0) * direction

@@ -17,6 +17,13 @@ from jaxfilter._linalg.linear_map import Product
 _MEMORY = 8  # differences that are kept; a heuristic of ours
 
 
+class Refined(NamedTuple):
+    x: Float[Array, " n"]
+    first: Float[Array, " n"]  # the approximation before any refinement
+    correction: Float[Array, " n"]  # the last one
+    converged: Bool[Array, ""]
+
+
 class _State(NamedTuple):
     x: Float[Array, " n"]  # the best combination of the iterates
     correction: Float[Array, " n"]  # the same combination of theirs
@@ -33,10 +40,11 @@ def refined(
     weights: Float[Array, " n"],
     tolerance: float,
     most_steps: int,
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """The solution from an approximate inverse, and the first approximation to it.
+) -> Refined:
+    """The solution, from an approximate inverse.
 
-    It ends when the correction is within `tolerance` of that, in the norm that `weights` give.
+    It ends when the correction is within `tolerance` of the first approximation, in the norm
+    that `weights` give.
     """
     first = inverse(rhs)
     weights /= positive_or_one(norm(weights * first))  # so that no square overflows
@@ -66,4 +74,5 @@ def refined(
     empty, one = jnp.zeros((memory, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)
     start = _State(jnp.zeros_like(rhs), weights * first, empty, empty, jnp.int32(0), one)
     end = lax.while_loop(unfinished, step, start)
-    return (end.x + end.correction) / weights, first
+    x, correction = (end.x + end.correction) / weights, end.correction / weights
+    return Refined(x, first, correction, end.error <= tolerance)

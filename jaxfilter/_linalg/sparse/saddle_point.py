@@ -20,7 +20,7 @@ from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
 from jaxfilter._linalg.patterns.algebra import TooDense
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
-from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, masked
+from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, entrywise, masked
 from jaxfilter._linalg.sparse.symbolic import Order, Tiling, is_dense, minimum_degree
 
 # Heuristics of ours.
@@ -50,10 +50,11 @@ class SaddleStructure:
         except TooDense:
             if m == 0:
                 raise
-            return cls(pattern, Order.of(graph, minimum_degree(graph), most_work), n)
+            return cls(pattern, Order.of(graph, minimum_degree(graph, most_work), most_work), n)
         if order.work > _PRICE_OF_STABILITY**2 * graph.nnz and m > 0:
             with contextlib.suppress(TooDense):
-                order = Order.of(graph, minimum_degree(graph), order.work / _PRICE_OF_STABILITY)
+                limit = order.work / _PRICE_OF_STABILITY
+                order = Order.of(graph, minimum_degree(graph, limit), limit)
         return cls(pattern, order, n)
 
     @functools.cached_property
@@ -78,11 +79,22 @@ class SaddleStructure:
         diagonal: Float[Array, " n+m"],
         sizes: Float[Array, " n+m"],
         least_pivots: Float[Array, " n+m"],
+        shift: Float[Array, " n+m"] | float = 0,
     ) -> Factors:
-        """`sizes` are those of the diagonal in units in which the matrix is equilibrated."""
-        values = joined([hessian, jacobian.values, jacobian.values, diagonal])
-        matrix, roots = SparseMatrix(values, self.pattern), jnp.sqrt(sizes)
-        return Factors(matrix, LDU.of(matrix, self.tiling, least_pivots, True), roots, roots)
+        """`sizes` are the scales of the diagonal. Only the factors have the `shift` added to it."""
+
+        def matrix(diagonal: Array) -> SparseMatrix:
+            return SparseMatrix(
+                joined([hessian, jacobian.values, jacobian.values, diagonal]), self.pattern
+            )
+
+        ldu = LDU.of(
+            matrix(diagonal + shift if jnp.ndim(shift) else diagonal),
+            self.tiling,
+            least_pivots,
+            True,
+        )
+        return Factors(matrix(diagonal), ldu, jnp.sqrt(sizes), jnp.sqrt(sizes))
 
 
 def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
@@ -93,7 +105,9 @@ def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
         raise TooDense(int(lengths[~dense].sum()))
     first, last = n + np.flatnonzero(~dense), n + np.flatnonzero(dense)
     rows = graph[first][:, :n]
-    return np.concatenate([first, minimum_degree((graph[:n, :n] + rows.T @ rows).tocsr()), last])
+    return np.concatenate(
+        [first, minimum_degree((graph[:n, :n] + rows.T @ rows).tocsr(), most_work), last]
+    )
 
 
 class SparseSaddlePoint(NamedTuple):
@@ -117,7 +131,7 @@ class SparseSaddlePoint(NamedTuple):
         hessian = masked(masked(self.hessian, free[None]), free[:, None])
         primal = jnp.where(free, self.primal_diagonal, 1)
         jacobian = masked(self.jacobian, free[None])
-        squares = SparseMatrix(jnp.square(jacobian.values), jacobian.pattern)
+        squares = entrywise(jnp.square, jacobian)
 
         # The sizes and δc are chosen as for the dense matrix.
         floor = jnp.minimum(1 / jnp.square(self.x_scale), squares.sum(0))
@@ -151,19 +165,12 @@ def least_squares_factors(
     structure: SaddleStructure, jacobian: SparseMatrix, damping: Float[Array, " n"]
 ) -> Factors:
     """Those of the augmented system [damping², Jᵀ; J, −I] of Björck (1967), for J of any rank."""
-    eps, ones = epsilon(damping), jnp.ones(len(jacobian), damping.dtype)
-    squares = SparseMatrix(jnp.square(jacobian.values), jacobian.pattern).sum(0) + jnp.square(
-        damping
-    )
-    primal, sizes = jnp.where(squares > 0, jnp.square(damping), 1), positive_or_one(squares)
-    least = jnp.where(structure.is_early, eps**0.5, _PIVOT_ROUNDING * eps) * sizes
-    hessian = jnp.zeros(
-        structure.pattern.rows.size - 2 * jacobian.values.size - sum(jacobian.shape), ones.dtype
-    )
-    return structure.factorise(
-        hessian,
-        jacobian,
-        joined([primal, -ones]),
-        joined([sizes, ones]),
-        joined([least, -(eps**0.5) * ones]),
-    )
+    (m, n), eps = jacobian.shape, epsilon(damping)
+    ones, squares = jnp.ones(m, damping.dtype), entrywise(jnp.square, jacobian).sum(0) + damping**2
+    diagonal = joined([jnp.where(squares > 0, damping**2, 1), -ones])
+    sizes = joined([positive_or_one(squares), ones])
+    least = jnp.where(np.pad(structure.is_early, (0, m)), eps**0.5, _PIVOT_ROUNDING * eps) * sizes
+    # Among the solutions of a wide system, an even shift picks the shortest.
+    shift = jnp.pad(eps**_DUAL_POWER * squares, (0, m)) if m < n else 0
+    hessian = jnp.zeros(structure.pattern.rows.size - 2 * jacobian.values.size - m - n, ones.dtype)
+    return structure.factorise(hessian, jacobian, diagonal, sizes, least, shift)

@@ -41,7 +41,9 @@ class SquareStructure:
         pattern = Pattern(np.argsort(rows).astype(np.int32)[pattern.rows], pattern.columns, (n, n))
         graph = pattern.as_csr() + pattern.T.as_csr()
         return cls(
-            rows.astype(np.int32), pattern, Order.of(graph, minimum_degree(graph), most_work)
+            rows.astype(np.int32),
+            pattern,
+            Order.of(graph, minimum_degree(graph, most_work), most_work),
         )
 
     @functools.cached_property
@@ -53,7 +55,7 @@ class SquareStructure:
         matrix = SparseMatrix(values, self.pattern)
         rows = positive_or_one(abs(matrix).max(1))
         columns = positive_or_one((abs(matrix) * (1 / rows)[:, None]).max(0))
-        least = epsilon(values) ** 0.5 * rows * columns
+        least = epsilon(values) * rows * columns
         return Factors(matrix, LDU.of(matrix, self.tiling, least, False), rows, columns)
 
 

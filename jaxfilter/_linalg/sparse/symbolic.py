@@ -13,12 +13,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Int
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import spilu
 
 from jaxfilter._linalg.patterns.algebra import TooDense
 
 # The first width of tile is the fastest. The others serve to limit the tables of indices.
 _WIDTHS, _MOST_UPDATES = (4, 8, 16), 2**22
+_QUICKLY_ORDERED = 5000  # nodes, whatever the fill
 
 
 class Order(NamedTuple):
@@ -49,18 +51,25 @@ def is_dense(counts: Int[np.ndarray, " k"], size: int) -> Bool[np.ndarray, " k"]
     return counts > max(16, 10 * math.isqrt(size))
 
 
-def minimum_degree(graph: sp.csr_array) -> Int[np.ndarray, " n"]:
-    """The nodes in Liu's multiple minimum degree order, with the dense ones last."""
+def minimum_degree(graph: sp.csr_array, most_work: float) -> Int[np.ndarray, " n"]:
+    """The nodes in Liu's multiple minimum degree order, with the dense ones last.
+
+    It is slow to find where the fill is heavy. So half of a large graph is tried first, and raises
+    `TooDense` if even that would take more than `most_work`.
+    """
     dense = is_dense(np.diff(graph.indptr), graph.shape[0])
     others = np.flatnonzero(~dense)
+    graph = graph[others][:, others]
+    if others.size > _QUICKLY_ORDERED:
+        hub = np.diff(graph.indptr).argmax()
+        near = breadth_first_order(graph, hub, return_predecessors=False)[: others.size // 2]
+        half = graph[near][:, near]
+        Order.of(half, minimum_degree(half, most_work), most_work)
     if others.size:
         # SciPy offers the order only with a factorisation, so ask for one that drops everything.
-        dominant = graph[others][:, others].astype(float) + graph.shape[0] * sp.eye_array(
-            others.size
-        )
+        dominant = sp.csc_matrix(graph.astype(float) + others.size * sp.eye_array(others.size))
         options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        factors = spilu(sp.csc_matrix(dominant), drop_tol=1, fill_factor=1, **options)
-        others = others[np.argsort(factors.perm_c)]
+        others = others[np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c)]
     return np.concatenate([others, np.flatnonzero(dense)])
 
 

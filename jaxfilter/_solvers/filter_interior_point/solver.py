@@ -67,7 +67,7 @@ class FilterInteriorPoint(Solver):
         return self.sparse
 
     def _specialised(self, problem: Program, unknowns: Any, args: tuple) -> Self:
-        is_sparse = self.sparse is not False and problem.structure is not None
+        is_sparse = self.sparse is not False and problem.prefers_sparse
         return dataclasses.replace(self, sparse=is_sparse)
 
     @property
