@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
+import jaxfilter as jf
 from jaxfilter._api.minimize import minimize_call
 from jaxfilter._api.options import Options
 
@@ -15,15 +16,9 @@ exec(
     re.search(r"```python\n(.*?)\nsol = ", (HERE / "sparse.md").read_text(), re.DOTALL)[1], example
 )
 example["stages"] = 20
-options = Options(example["jf"].FilterInteriorPoint(sparse=True), None, None, False)
-arguments = (
-    example["duration"],
-    example["guess"](),
-    (1.0,),
-    example["bounds"],
-    options,
-    example["motion"],
-)
+options = Options(jf.FilterInteriorPoint(sparse=True), None, None, False)
+problem = example["duration"], example["guess"](), (1.0,), example["bounds"]
+arguments = *problem, options, jf.Equality(example["motion"])
 structure = jax.jit(lambda: minimize_call(*arguments).pose())().problem.structure
 
 figure = Figure(figsize=(7, 3.2), layout="constrained")

@@ -44,7 +44,8 @@ def _folder():
 
 
 def hock_schittkowski():
-    return sorted(path.stem for path in _folder().glob("hs*.py"))
+    """Without hs105, whose unrolled loop takes over 15 minutes to compile."""
+    return sorted({path.stem for path in _folder().glob("hs*.py")} - {"hs105"})
 
 
 def load(name):
