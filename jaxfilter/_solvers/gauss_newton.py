@@ -70,8 +70,8 @@ class GaussNewton(Solver):
         )
         monitor = state.monitor.observe(problem, point, step, stats, failure)
 
-        # A column of zeros or a stationary start may be a saddle, and so may a point that is
-        # higher than an earlier one.
+        # A column of zeros or a stationary start may be a saddle. A success above an earlier point
+        # is no better.
         is_higher = ~first & (point.norm > state.result.violation + rounding)
         is_doubtful = zero_columns(problem, point).any() | monitor.holds_start
         is_doubtful |= monitor.result.success & is_higher

@@ -120,7 +120,13 @@ def _judge(
         direction = _Direction.of(point, correction)
         is_hidden = norm(direction.effect) <= norm(problem.fit_floor(point))
         passes = may_be_hidden & is_hidden & direction.is_determined(tol**0.5)
-        passes &= not isinstance(problem.algebra, Sparse)  # see `_status_at_end`
+        if isinstance(problem.algebra, Sparse):  # only the test at the end checks δ itself
+            status = lax.cond(
+                passes | ending,
+                lambda: _status_at_end(problem, point, direction),
+                lambda: jnp.int32(RUNNING),
+            )
+            return jnp.where(ending | (status == Status.CONVERGED.value), status, RUNNING)
         return lax.cond(
             ending & ~passes,
             lambda: _status_at_end(problem, point, direction),

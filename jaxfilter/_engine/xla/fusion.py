@@ -109,11 +109,8 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
 
 def _identity(array: Any) -> Hashable:
     """Equal for two constants with the same contents, and for a tracer only with itself."""
-    if (
-        isinstance(array, jax.core.Tracer)
-        or not isinstance(jax.typeof(array).dtype, np.dtype)
-        or np.size(array) > _MOST_COMPARED
-    ):
+    is_constant = not isinstance(array, jax.core.Tracer) and np.size(array) <= _MOST_COMPARED
+    if not is_constant or not isinstance(jax.typeof(array).dtype, np.dtype):
         return id(array)
     return jax.typeof(array), np.asarray(array).tobytes()
 

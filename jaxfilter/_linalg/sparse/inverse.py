@@ -35,11 +35,11 @@ class SparseInverse(NamedTuple):
         matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
         assert inverse is not None
 
-        # A singular G_z cannot reach a random right-hand side. Only the unknowns
-        # are tested, since redundant constraints leave their multipliers undetermined.
-        is_tested = (jnp.arange(z.size) < inverse.unknowns) & ~(
-            False if system.held is None else system.held
-        )
+        # A singular G_z cannot reach a random right-hand side. Only the unknowns are tested, since
+        # redundant constraints leave their multipliers undetermined.
+        is_tested = jnp.arange(z.size) < inverse.unknowns
+        if system.held is not None:
+            is_tested &= ~system.held
         random_side = jnp.where(is_tested, inverse.row_sizes * random_weights(z, 3), 0)
 
         # The first pass finds a Newton step, the second how much G_z changes along it, and the

@@ -45,16 +45,19 @@ class SaddleStructure:
         columns = np.concatenate([hessian.columns, jacobian.columns, n + jacobian.rows, diagonal])
         pattern = Pattern(rows, columns, (n + m, n + m))
         graph = pattern.as_csr()
+
+        def unrestricted(most_work: float) -> Order:
+            return Order.of(graph, minimum_degree(graph, most_work), most_work)
+
         try:
             order = Order.of(graph, _rows_first(graph, n, most_work), most_work)
         except TooDense:
             if m == 0:
                 raise
-            return cls(pattern, Order.of(graph, minimum_degree(graph, most_work), most_work), n)
+            return cls(pattern, unrestricted(most_work), n)
         if order.work > _PRICE_OF_STABILITY**2 * graph.nnz and m > 0:
             with contextlib.suppress(TooDense):
-                limit = order.work / _PRICE_OF_STABILITY
-                order = Order.of(graph, minimum_degree(graph, limit), limit)
+                order = unrestricted(order.work / _PRICE_OF_STABILITY)
         return cls(pattern, order, n)
 
     @functools.cached_property
@@ -64,12 +67,8 @@ class SaddleStructure:
     @functools.cached_property
     def is_early(self) -> Bool[np.ndarray, " n"]:
         """The unknowns that are eliminated before one of their rows. Their pivots may be zero."""
-        n, places, rows, columns = (
-            self.unknowns,
-            self.tiling.places,
-            self.pattern.rows,
-            self.pattern.columns,
-        )
+        n, places = self.unknowns, self.tiling.places
+        rows, columns = self.pattern.rows, self.pattern.columns
         return np.isin(np.arange(n), columns[(rows >= n) & (places[columns] < places[rows])])
 
     def factorise(
@@ -79,21 +78,16 @@ class SaddleStructure:
         diagonal: Float[Array, " n+m"],
         sizes: Float[Array, " n+m"],
         least_pivots: Float[Array, " n+m"],
-        shift: Float[Array, " n+m"] | float = 0,
+        shift: Float[Array, " n+m"] | None = None,
     ) -> Factors:
         """`sizes` are the scales of the diagonal. Only the factors have the `shift` added to it."""
 
         def matrix(diagonal: Array) -> SparseMatrix:
-            return SparseMatrix(
-                joined([hessian, jacobian.values, jacobian.values, diagonal]), self.pattern
-            )
+            values = joined([hessian, jacobian.values, jacobian.values, diagonal])
+            return SparseMatrix(values, self.pattern)
 
-        ldu = LDU.of(
-            matrix(diagonal + shift if jnp.ndim(shift) else diagonal),
-            self.tiling,
-            least_pivots,
-            True,
-        )
+        shifted = matrix(diagonal if shift is None else diagonal + shift)
+        ldu = LDU.of(shifted, self.tiling, least_pivots, is_symmetric=True)
         return Factors(matrix(diagonal), ldu, jnp.sqrt(sizes), jnp.sqrt(sizes))
 
 
@@ -105,9 +99,8 @@ def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
         raise TooDense(int(lengths[~dense].sum()))
     first, last = n + np.flatnonzero(~dense), n + np.flatnonzero(dense)
     rows = graph[first][:, :n]
-    return np.concatenate(
-        [first, minimum_degree((graph[:n, :n] + rows.T @ rows).tocsr(), most_work), last]
-    )
+    condensed = (graph[:n, :n] + rows.T @ rows).tocsr()
+    return np.concatenate([first, minimum_degree(condensed, most_work), last])
 
 
 class SparseSaddlePoint(NamedTuple):
@@ -171,6 +164,6 @@ def least_squares_factors(
     sizes = joined([positive_or_one(squares), ones])
     least = jnp.where(np.pad(structure.is_early, (0, m)), eps**0.5, _PIVOT_ROUNDING * eps) * sizes
     # Among the solutions of a wide system, an even shift picks the shortest.
-    shift = jnp.pad(eps**_DUAL_POWER * squares, (0, m)) if m < n else 0
+    shift = jnp.pad(eps**_DUAL_POWER * squares, (0, m)) if m < n else None
     hessian = jnp.zeros(structure.pattern.rows.size - 2 * jacobian.values.size - m - n, ones.dtype)
     return structure.factorise(hessian, jacobian, diagonal, sizes, least, shift)

@@ -57,7 +57,10 @@ class Operations(NamedTuple):
 def sweep(
     is_serial: bool, start: Array, end: Array, step: Callable[[Operations, Tree], Tree], state: Tree
 ) -> Tree:
-    """Apply the operations from `start` to `end`, none of which reads what another writes."""
+    """Apply the operations from `start` to `end`, of which none may read what another writes.
+
+    Serial ones are applied in order, and so are free of that rule.
+    """
     count = 1 if is_serial else _AT_ONCE
 
     def advance(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
