@@ -168,9 +168,15 @@ def scaling(data):
     """The memory is XLA's count of buffers, which leaves out the program's constants."""
     names, found = cases.named(cases.cart_pole), {}
 
+    @functools.cache
+    def together():
+        """The sizes take turns, so that a slow spell of the machine affects them all."""
+        each = {name: cases.get(name, data) for name in names}
+        return race({name: ours(each[name]) for name in names}, each[names[0]].p, rounds=10)
+
     def rows_of(name, case):
         solve, compiling = set_up(case.solvers[OURS])
-        (answer, seconds), memory = timed({OURS: solve}, case.p)[OURS], solve.memory_analysis()
+        (answer, seconds), memory = together()[name], solve.memory_analysis()
         held = sum(getattr(memory, f"{k}_size_in_bytes") for k in ("temp", "argument", "output"))
         figures, place, growth = np.array([1e3 * seconds, held / 1e6]), names.index(name), []
         if verified := case.check(answer, case.p):
