@@ -119,5 +119,5 @@ def test_refinement_mends_a_few_wrong_pivots(unit):
     wrong = matrix.copy()
     wrong[[3, 9, 20], [3, 9, 20]] *= [-1, 1e3, 1e-2]  # plain refinement would diverge
     inverse = jnp.asarray(np.linalg.inv(wrong))
-    x, _ = refined(lambda v: matrix @ v, lambda v: inverse @ v, rhs, jnp.ones(50), 1e-13, 10)
+    x, *_ = refined(lambda v: matrix @ v, lambda v: inverse @ v, rhs, jnp.ones(50), 1e-13, 10)
     assert_allclose(x, np.linalg.solve(matrix, rhs), rtol=1e-9)
