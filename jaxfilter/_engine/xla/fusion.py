@@ -24,6 +24,7 @@ from jaxfilter._jaxprs import (
     bind,
     evaluate,
     has_bodies,
+    operations,
     output_types,
     with_bodies,
 )
@@ -75,8 +76,11 @@ def fused(closed: Any, *arrays: Any, make_kernels: bool, in_kernel: bool = False
 def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
     """The operations that the results need, in order, and the results.
 
-    An operation that is repeated appears once, since XLA cannot share it between two kernels.
+    Scatters cut a step into many kernels, among which XLA cannot share a repeated operation. So
+    where there are any, it appears here only once. Elsewhere XLA's own merging is the faster.
     """
+    has_scatter = any(eqn.primitive.name == "scatter-add" for eqn in operations(closed.jaxpr, ()))
+    shared = ARRAY_OPERATIONS - {"platform_index"} if has_scatter else set()
     graph: list[_Operation] = []
     sources: dict[Hashable, _Node] = {}
     recorded: dict[Hashable, list[_Node]] = {}
@@ -85,8 +89,8 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
         return sources.setdefault(_identity(array), _Node(array, np.size(array)))
 
     def record(eqn: JaxprEqn, inputs: list[_Node]) -> list[_Node]:
-        is_plain = eqn.primitive.name in ARRAY_OPERATIONS and eqn.primitive.name != "platform_index"
-        key = (eqn.primitive, *eqn.params.items(), *inputs) if is_plain else len(graph)
+        is_shared = eqn.primitive.name in shared
+        key = (eqn.primitive, *eqn.params.items(), *inputs) if is_shared else len(graph)
         if key not in recorded:
             recorded[key] = [_Node(None, math.prod(out.shape)) for out in output_types(eqn)]
             graph.append(_Operation(len(graph), eqn, inputs, recorded[key]))
