@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxfilter._arrays import epsilon, positive_or_one
 from jaxfilter._linalg.dense.batched import triangular_factor, wide_lu
+from jaxfilter._linalg.sparse.matrix import Matrix
 
 # Up to this many columns the reflections are array operations, which XLA runs across the lanes of
 # a batch. LAPACK, called once for each lane, wins beyond it.
@@ -39,9 +40,9 @@ def damped_least_squares(
     return (solution * columns[:, None]).reshape(n, *rhs.shape[1:])
 
 
-def row_weights(matrix: Float[Array, "m n"]) -> Float[Array, " m"]:
+def row_weights(matrix: Matrix) -> Float[Array, " m"]:
     """Weights that give every row the same size, so that rounding swamps none of them."""
-    return 1 / positive_or_one(jnp.abs(matrix).max(1))
+    return 1 / positive_or_one(abs(matrix).max(1))
 
 
 def _householder(matrix: Array, sides: Array, damping: Array) -> Array:

@@ -53,19 +53,14 @@ class SparseHessian(eqx.Module):
         self, jacobian: SparseMatrix, held: Bool[Array, " n+m"], x_scale: Array
     ) -> SparseSaddlePoint:
         """The KKT system for steps that leave the held rows unchanged. Its right side is zero."""
-        n, zeros, dual = (
-            x_scale.size,
-            jnp.zeros_like(x_scale),
-            (~held[x_scale.size :]).astype(x_scale.dtype),
-        )
+        n, zeros = x_scale.size, jnp.zeros_like(x_scale)
+        dual = (~held[n:]).astype(x_scale.dtype)
         terms = KKTTerms(zeros[0] + 1, zeros, dual, held[:n], held[n:], zeros, 0 * dual)
         return self.kkt_system(jacobian, terms, x_scale)
 
     def equilibrated(self, margin: Array, pinned: Array) -> tuple[Self, Float[Array, " n"]]:
-        pattern, matrix = (
-            self.matrix.pattern,
-            masked(masked(self.matrix, ~pinned[None]), ~pinned[:, None]),
-        )
+        pattern = self.matrix.pattern
+        matrix = masked(masked(self.matrix, ~pinned[None]), ~pinned[:, None])
         added = margin[pattern.rows] + epsilon(margin) ** 0.5 * jnp.abs(matrix.values)
         matrix = SparseMatrix(
             matrix.values + jnp.where(pattern.rows == pattern.columns, added, 0), pattern

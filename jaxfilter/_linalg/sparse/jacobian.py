@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, epsilon, joined, norm, only_if, positive_or_one
+from jaxfilter._linalg.dense.least_squares import row_weights
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, entrywise, masked
 from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
@@ -74,8 +75,7 @@ class SparseJacobian(NamedTuple):
         if subproblem.free is not None:
             matrix = masked(matrix, subproblem.free[None])
         if subproblem.is_consistent is not False:
-            largest = positive_or_one(abs(matrix * sizes[None]).max(1))
-            weights = jnp.where(subproblem.is_consistent, 1 / largest, 1)
+            weights = jnp.where(subproblem.is_consistent, row_weights(matrix * sizes[None]), 1)
             matrix, rhs = matrix * weights[:, None], rhs * weights
         damping = 0 if subproblem.damping is None else subproblem.damping / sizes
 

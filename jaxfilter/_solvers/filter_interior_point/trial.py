@@ -37,17 +37,18 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     scaled = state.scaling.of(trial)
     predicted = (1 - state.length) * barrier.residual(state.scaled_point, state.iterate)
     iterate = barrier.absorbing(scaled, iterate, barrier.residual(scaled, iterate) - predicted)
+    residual = barrier.residual(scaled, iterate)
+    pair = jnp.stack([jnp.abs(residual).sum(), barrier.objective(scaled, iterate)])
 
     # A-5.3 and A-5.4 judge a point of the search, as A-5.7 and A-5.8 do a correction. A finish must
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
-    search, pair, verdict, is_tiny = _judge_search(problem, state, trial, iterate)
+    search, verdict, is_tiny = _judge_search(state, trial, iterate, pair)
     decrease, predicted_decrease = _restoration_progress(problem, state, trial)
     is_near = (jnp.abs(trial.x - state.point.x) <= _LONGEST_FINISH_STEP * state.x_scale).all()
     acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & trial.is_finite)
     was_corrected = state.search.corrections > 0
-    residual = barrier.residual(scaled, iterate)
     outcome = Outcome(
         state.phase, moved, trial, trial.is_finite, pair, verdict, is_tiny, was_corrected, residual
     )
@@ -65,12 +66,10 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
 
 
 def _judge_search(
-    problem: Program, state: State, trial: Point, iterate: Iterate
-) -> tuple[BarrierSearch, Float[Array, "2"], Verdict, Bool[Array, ""]]:
-    """The updated search, (θ, φ) at the trial, the verdict, and whether the step was tiny."""
-    old, new = state.scaled_point, state.scaling.of(trial)
-    theta = jnp.abs(state.barrier(problem).residual(new, iterate)).sum()
-    pair = jnp.stack([theta, state.barrier(problem).objective(new, iterate)])
+    state: State, trial: Point, iterate: Iterate, pair: Float[Array, "2"]
+) -> tuple[BarrierSearch, Verdict, Bool[Array, ""]]:
+    """From (θ, φ) at the trial: the updated search, the verdict, and whether the step was tiny."""
+    old = state.scaled_point
 
     # The rounding errors of θ and φ include the effect of rounding x.
     size, eps = jnp.abs(old.x), epsilon(old.x)
@@ -86,7 +85,7 @@ def _judge_search(
     untested = verdict._replace(
         accepted=is_tiny, correct=~is_tiny, exhausted=state.search.corrections != 0
     )
-    return search, pair, select(is_tiny, untested, verdict), is_tiny
+    return search, select(is_tiny, untested, verdict), is_tiny
 
 
 def _restoration_progress(problem: Program, state: State, trial: Point) -> tuple[Array, Array]:
