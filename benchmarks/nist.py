@@ -28,7 +28,7 @@ def main(options):
         print("Skipped: give the folder of NIST's .dat files with --nist.")
         return
     solvers, tally = peers.chosen(SOLVERS, options), Counter()
-    for _, fn, starts, certified in nist.load(options.nist):
+    for _, fn, starts, certified, _ in nist.load(options.nist):
         for name, prepare in solvers.items():
             solve = prepare(fn)
             for x0 in starts:

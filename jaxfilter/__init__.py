@@ -1,6 +1,7 @@
 """Nonlinear equations, least squares and optimisation in JAX, by filter methods."""
 
 from jaxfilter import plot
+from jaxfilter._api.fixed_point import fixed_point
 from jaxfilter._api.history import History
 from jaxfilter._api.least_squares import least_squares
 from jaxfilter._api.minimize import minimize
@@ -12,6 +13,8 @@ from jaxfilter._engine.chain import Chain
 from jaxfilter._problem.bounds import Bounds
 from jaxfilter._problem.constraints import Equality, Inequality
 from jaxfilter._result import Status
+from jaxfilter._solvers.anderson import Anderson
+from jaxfilter._solvers.chandrupatla import Chandrupatla
 from jaxfilter._solvers.filter_bfgs.solver import FilterBFGS
 from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
@@ -24,8 +27,10 @@ from jaxfilter._solvers.trust_region_filter.solver import TrustRegionFilter
 __version__ = "0.1.0"
 
 __all__ = [
+    "Anderson",
     "Bounds",
     "Chain",
+    "Chandrupatla",
     "Equality",
     "FilterBFGS",
     "FilterInteriorPoint",
@@ -40,6 +45,7 @@ __all__ = [
     "State",
     "Status",
     "TrustRegionFilter",
+    "fixed_point",
     "init",
     "least_squares",
     "minimize",

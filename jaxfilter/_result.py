@@ -29,6 +29,10 @@ class Status(enum.IntEnum):
     """Rounding hides the solution: the working precision cannot determine the unknowns."""
     NONSMOOTH = 8
     """The solve ended on a kink, with no evidence that it is a minimum."""
+    NO_SIGN_CHANGE = 9
+    """A bracketing method was given bounds that are not a bracket."""
+    DISCONTINUOUS = 10
+    """The function changes sign at the returned point, but by a pole or a jump."""
 
 
 RUNNING = -1  # The status of an unfinished solve; no `Solution` carries it.

@@ -28,6 +28,14 @@ def by_root(solver, answer):
     return jf.root(system, jnp.zeros_like(answer), answer, solver=solver)
 
 
+def by_bracket(solver, answer):
+    return jf.root(system, jnp.zeros_like(answer), answer, bounds=(-1, 2), solver=solver)
+
+
+def by_iteration(solver, answer):
+    return jf.fixed_point(lambda x: x - system(x, answer) / 6, 0 * answer, solver=solver)
+
+
 def by_fit(solver, answer):
     def residuals(x, answer):  # the last two cancel in the gradient
         return system(x, answer), x[0] - answer[0] + jnp.array([-0.1, 0.1])
@@ -62,6 +70,8 @@ CASES = {
     "Newton": (by_root, jf.Newton(), 14),
     "TrustRegionFilter": (by_root, jf.TrustRegionFilter(), 14),
     "TrustRegionFilter, fit": (by_fit, None, 3),
+    "Chandrupatla": (by_bracket, jf.Chandrupatla(), 1),
+    "Anderson": (by_iteration, jf.Anderson(), 7),
     "LineSearchFilter": (by_root, jf.LineSearchFilter(), 3),
     "NonmonotoneBFGS": (by_root, jf.NonmonotoneBFGS(), 3),
     "FilterBFGS": (by_minimize, jf.FilterBFGS(), 3),

@@ -66,8 +66,9 @@ def test_docstrings_explain_every_argument_and_field(name):
         parts = [field.name for field in dataclasses.fields(public)]
     else:
         parts = list(inspect.signature(public).parameters)
-    # These two refer to the entry points for the arguments that they share.
-    text += {"least_squares": jf.root.__doc__, "init": jf.minimize.__doc__}.get(name, "")
+    # These refer to other entry points for the arguments that they share.
+    shares = {"least_squares": jf.root, "fixed_point": jf.root, "init": jf.minimize}
+    text += shares[name].__doc__ if name in shares else ""
     for part in parts:
         assert part.startswith("_") or re.search(rf"\b{part}: |`{part}\b", text), part
 

@@ -15,10 +15,13 @@ FORMS = "matrix_free=None, sparse=None, preconditioner=None"
 # The default constants of a solver may improve between releases, so `...` stands for any default.
 SIGNATURES = {
     "root": f"fn, x0, args=(), *, bounds=None, {OPTIONS}",
-    "least_squares": f"fn, x0, args=(), *, bounds=None, {OPTIONS}",
+    "fixed_point": f"fn, x0, args=(), *, bounds=None, {OPTIONS}",
+    "least_squares": "fn, x0, args=(), *, bounds=None, constraints=(), loss='linear', f_scale=1.0, "
+    f"covariance=False, {OPTIONS}",
     "minimize": f"fn, x0, args=(), *, bounds=None, constraints=(), multipliers=None, {OPTIONS}",
     "multistart": "solve, fn, starts=None, *, count=None, key=None, mesh=None, **options",
-    "init": f"solve, fn, x0, args=(), *, bounds=None, constraints=(), multipliers=None, {SHARED}",
+    "init": "solve, fn, x0, args=(), *, bounds=None, constraints=(), multipliers=None, loss=None, "
+    f"f_scale=None, covariance=None, {SHARED}",
     "step": "state",
     "Bounds": "*, lower=None, upper=None",
     "Equality": "fn",
@@ -32,6 +35,9 @@ SIGNATURES = {
     "FilterSQP": f"*, {FORMS}, exact_hessian=True, initial_radius=..., memory=...",
     "FilterInteriorPoint": "*, initial_barrier=..., filter_size=..., sparse=None",
     "OptaxSolver": "optimizer",
+    "Chandrupatla": "",
+    "Anderson": "*, memory=...",
+    "plot.fit": "solution, model, t, y, ax=None",
     "plot.basins": "starts, solutions, ax=None, *, tol=0.01",
     "plot.convergence": "solution, ax=None, *, label=None",
     "plot.filter": "solution, ax=None",
@@ -42,7 +48,8 @@ Distinct = typing.get_type_hints(Multistart.distinct)["return"]
 Stats = inspect.get_annotations(jf.Solution)["stats"]
 
 ATTRIBUTES = {
-    jf.Solution: "x fun success status violation optimality stats multipliers aux history message",
+    jf.Solution: """x fun success status violation optimality stats multipliers aux history message
+        cost constraint_violation covariance stderr""",
     jf.State: "x fun violation steps running solution",
     jf.History: """trial step member kind accepted reason x objective violation optimality distance
         step_length radius measures filter count solvers mask dropped Kind Reason""",
@@ -53,8 +60,10 @@ ATTRIBUTES = {
 
 # Each name's code is its place in the list.
 CODES = {
-    jf.Status: "CONVERGED MAX_STEPS STALLED INFEASIBLE NOT_A_MINIMUM DIVERGED NONFINITE",
-    jf.History.Kind: "START SEARCH REGION BOLD CORRECTION RESTORATION PROBE JUMP FINISH",
+    jf.Status: """CONVERGED MAX_STEPS STALLED INFEASIBLE NOT_A_MINIMUM DIVERGED NONFINITE
+        ILL_CONDITIONED NONSMOOTH NO_SIGN_CHANGE DISCONTINUOUS""",
+    jf.History.Kind: """START SEARCH REGION BOLD CORRECTION RESTORATION PROBE JUMP FINISH
+        BISECTION INTERPOLATION PLAIN""",
     jf.History.Reason: "UNTESTED DECREASE FILTER NO_DECREASE FORBIDDEN NONFINITE TOO_FAR",
 }
 

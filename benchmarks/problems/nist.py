@@ -73,13 +73,13 @@ _MODELS = {
 
 def _load(folder, name, model):
     text = (Path(folder) / f"{name}.dat").read_text()
-    rows = re.findall(r"^\s*b\d+\s*=\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
-    *starts, certified = np.array(rows, dtype=float).T
+    rows = re.findall(r"^\s*b\d+\s*=\s+(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
+    *starts, certified, deviations = np.array(rows, dtype=float).T
     y, *predictors = np.loadtxt(text.splitlines()[60:]).T
     y = np.log(y) if name == "Nelson" else y
-    return name, lambda b: model(jnp.asarray(b), *predictors) - y, starts, certified
+    return name, lambda b: model(jnp.asarray(b), *predictors) - y, starts, certified, deviations
 
 
 def load(folder):
-    """(name, residual, the two starts, the certified parameters) for each problem."""
+    """(name, residual, the two starts, the certified parameters, their deviations) for each."""
     return [_load(folder, name, model) for name, model in _MODELS.items()]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.compiled import call_compiled
+from jaxfilter._api.fits import Fit
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
@@ -30,14 +31,19 @@ class Posed(eqx.Module):
     solver: Method
     problem: Any
     start: Float[Array, " n"]
+    fit: Fit | None
 
     @abc.abstractmethod
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """The residual or the objective."""
 
     @abc.abstractmethod
+    def solved(self, result: Result) -> Solution:
+        """The result in the user's trees, with its derivatives."""
+
     def solution(self, result: Result) -> Solution:
-        """The result in the user's terms, with its derivatives."""
+        solved = self.solved(result)
+        return solved if self.fit is None else self.fit.described(solved, self.problem, result)
 
     def finished(self, result: Result) -> Solution:
         """The `solution`, which also knows of a derivative whose NaN blocked the solve."""

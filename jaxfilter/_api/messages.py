@@ -39,6 +39,14 @@ _MESSAGES = {
         "kink with constraints for `minimize`: replace |u| by a new unknown t with t - u >= 0 and "
         "t + u >= 0, and max(u, v) by t with t - u >= 0 and t - v >= 0."
     ),
+    Status.NO_SIGN_CHANGE: (
+        "The bounds are no bracket. They must be finite, and the function must have opposite "
+        "signs at them. Move them, or leave `solver` out."
+    ),
+    Status.DISCONTINUOUS: (
+        "The function changes sign at `x`, but by a pole or a jump, so that is no root. Choose "
+        "bounds that leave it out."
+    ),
 }
 
 _FLOAT32 = (
@@ -65,6 +73,8 @@ def _is_beyond_float32(solution: Any) -> Bool[Array, "*batch"] | bool:
     if not dtypes & {jnp.dtype("float32"), jnp.dtype("complex64")}:
         return False
     status, violation, optimality = solution.status, solution.violation, solution.optimality
+    if solution.constraint_violation is not None:
+        violation = solution.constraint_violation
     stalled, infeasible = status == Status.STALLED.value, status == Status.INFEASIBLE.value
     # Either figure can show a solved system; a minimum needs both.
     error = (jnp.fmin if solution.multipliers is None else jnp.maximum)(violation, optimality)

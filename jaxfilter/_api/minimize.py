@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxfilter._api.call import Call
 from jaxfilter._api.compiled import as_tree, spread
+from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.options import Options
 from jaxfilter._api.programs import Multipliers, PosedProgram
 from jaxfilter._api.solution import Solution
@@ -78,6 +79,7 @@ def minimize_call(
     options: Options,
     constraints: PyTree = (),
     multipliers: Multipliers | None = None,
+    fit: FitOptions | None = None,
 ) -> Call:
     if not isinstance(multipliers, Multipliers | None):
         raise TypeError(
@@ -95,6 +97,5 @@ def minimize_call(
     options.require(needs, able.__name__)
 
     each = [(name, as_tree(c.fn), given_limits(c)) for name, c in named.items()]
-    return Call(
-        PosedProgram, x0, options, (as_tree(fn), spread(args), limits, each, structure, multipliers)
-    )
+    parts = as_tree(fn), spread(args), limits, each, structure, multipliers, fit
+    return Call(PosedProgram, x0, options, parts)

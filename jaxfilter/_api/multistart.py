@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfilter._api.compiled import as_tree, call_compiled, spread
+from jaxfilter._api.fits import FitOptions
+from jaxfilter._api.fixed_point import fixed_point
 from jaxfilter._api.least_squares import least_squares
 from jaxfilter._api.minimize import minimize
 from jaxfilter._api.root import root
@@ -23,6 +25,9 @@ from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.starts import checked_starts, sample_starts
 from jaxfilter._termination.root import default_tolerance
+
+SOLVES = root, fixed_point, least_squares, minimize
+SOLVES_ARE = "`solve` must be `jf.root`, `jf.least_squares`, `jf.minimize` or `jf.fixed_point`."
 
 
 class Distinct(eqx.Module):
@@ -46,8 +51,8 @@ class Multistart(eqx.Module):
 
     Attributes:
         solutions: One `Solution` for each start, along the leading axis.
-        best: The success with the lowest objective; for `root`, the first success. If there is
-            none, the failure with the least violation. It has derivatives.
+        best: The success with the lowest objective or cost; for equations, the first success. If
+            there is none, the failure with the least violation. It has derivatives.
     """
 
     solutions: Solution
@@ -95,7 +100,7 @@ def multistart(
     [ 2. -2.] [2 1 0]
 
     Args:
-        solve: `root`, `least_squares` or `minimize`.
+        solve: `root`, `fixed_point`, `least_squares` or `minimize`.
         fn: Its function.
         starts: Like `x0`, with one more leading axis on every array. So a list of arrays is a
             list of unknowns, not of starts: join starts with `jnp.stack`.
@@ -105,8 +110,8 @@ def multistart(
         mesh: Devices to share the starts between.
         **options: Passed to `solve`.
     """
-    if solve not in (root, least_squares, minimize):
-        raise TypeError("`solve` must be `jf.root`, `jf.least_squares` or `jf.minimize`.")
+    if solve not in SOLVES:
+        raise TypeError(SOLVES_ARE)
     if not isinstance(mesh, Mesh | None):
         raise TypeError("`mesh` must be a mesh, such as `jax.make_mesh((2,), ('starts',))`.")
     if starts is None:
@@ -119,6 +124,8 @@ def multistart(
     parse_bounds(options.get("bounds"), _take(starts, 0))
     if options.get("tol") is not None:
         check_real("tol", options["tol"], closed=True)
+    if solve is least_squares:
+        options |= _fit_options(options).checked()._asdict()
     for name in options.keys() & {"args", "bounds", "solver", "tol"}:
         (options[name],) = spread((options[name],))
     try:
@@ -146,14 +153,23 @@ def _solve_all(
         return eqx.filter(solve(fn, eqx.combine(x0, static), **options), eqx.is_array)
 
     batch = jax.vmap(solve_one)(arrays) if mesh is None else map_over_mesh(solve_one, arrays, mesh)
-    violation = jnp.nan_to_num(batch.violation, nan=jnp.inf, posinf=jnp.inf)
-    objective = {root: jnp.zeros_like(violation), least_squares: violation, minimize: batch.fun}
-    rank = constant(jnp.where(batch.success, objective[solve], jnp.inf))
+    objective = batch.fun if solve is minimize else jnp.zeros_like(batch.violation)
+    if solve is least_squares:  # ‖F‖ ranks as its square does, and cannot underflow
+        objective = batch.cost if _fit_options(options).is_robust else batch.violation
+    rank = constant(jnp.where(batch.success, objective, jnp.inf))
+    violation = (
+        batch.violation if batch.constraint_violation is None else batch.constraint_violation
+    )
+    violation = jnp.nan_to_num(violation, nan=jnp.inf, posinf=jnp.inf)
     best = jnp.where(batch.success.any(), rank.argmin(), violation.argmin())
 
     units = units_of(constant(as_rows(starts)))
     tol = default_tolerance(units) if options.get("tol") is None else options["tol"]
     return Multistart(batch, _take(batch, best), rank, units, jnp.asarray(tol, units.dtype))
+
+
+def _fit_options(options: dict) -> FitOptions:
+    return FitOptions(**{name: options[name] for name in options.keys() & FitOptions._fields})
 
 
 def units_of(starts: Float[ArrayLike, "starts n"]) -> Float[Array, " n"]:

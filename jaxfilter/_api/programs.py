@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Posed, aux_at
+from jaxfilter._api.fits import Fit, FitOptions
 from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
@@ -57,9 +58,11 @@ class PosedProgram(Posed):
         constraints: list[tuple[str, Callable[..., PyTree], PyTree]],
         constraint_structure: Any,
         multipliers: Multipliers | None,
+        fit_options: FitOptions | None,
     ) -> Self:
         start = unknowns.start
         objective = unknowns.trace(fn, args, options.has_aux)
+        fit, objective = Fit.of(fit_options, objective, start, as_objective=True)
         _check_scalar(objective)
         unlimited = jnp.full_like(start, jnp.inf)
         functions, boxes = [], [Box.of(bounds, unknowns) if bounds else Box(-unlimited, unlimited)]
@@ -81,12 +84,12 @@ class PosedProgram(Posed):
             _check_size(problem.size)
         problem = problem.using(constant(problem.size.form_after(forms)))
         solver = with_kinks(solver, problem, start, options.has_default_solver)
-        return cls(options.watching(solver), problem, start, constraint_structure)
+        return cls(options.watching(solver), problem, start, fit, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
         return self.problem.objective(x)
 
-    def solution(self, result: Result) -> Solution:
+    def solved(self, result: Result) -> Solution:
         problem, objective = self.problem, self.problem.objective
         assert result.multipliers is not None
 

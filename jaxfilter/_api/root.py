@@ -55,7 +55,8 @@ def root(
         bounds: `Bounds`, or a tuple (lower, upper) of scalars, arrays or `None`. `fn` is never
             evaluated outside them, and a start outside them is moved onto them.
         solver: The method. The default is `Chain(Newton(patience=8),
-            TrustRegionFilter(restarts=5))`, and may improve between releases.
+            TrustRegionFilter(restarts=5))`, with `Chandrupatla` between the two if the bounds of
+            one unknown are a bracket. It may improve between releases.
         tol: Succeed if, and only if, ‖F‖₂ ≤ tol. It may be traced. The default test also allows
             for the units of the problem and for rounding.
         max_steps: The most accepted steps, for each solver of a `Chain`; a Python int. The default

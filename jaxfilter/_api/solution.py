@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxfilter._api.entries import error_table, nonfinite_residual, singular_derivative
 from jaxfilter._api.history import History
 from jaxfilter._api.messages import OUTCOMES, outcome_of
-from jaxfilter._api.singular_message import singular_derivative
 from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Stats, Status
@@ -19,7 +19,7 @@ from jaxfilter._result import Result, Stats, Status
 class Solution(eqx.Module):
     """The outcome of a solve: a pytree of arrays, with the batch's axes in front under `vmap`.
 
-    Printing one, or a batch, gives a short summary.
+    Printing one, or a batch, gives a short summary; for a fit with errors, also a table of them.
 
     Attributes:
         x: The solution, in the structure of `x0`. After a failure, the best point found.
@@ -30,9 +30,15 @@ class Solution(eqx.Module):
         optimality: For `root`, the largest residual relative to its terms; for `least_squares`,
             its largest cosine with a free column; for `minimize`, the scaled KKT error.
         stats: The work done, as `Stats`. Evaluations made by a stopping test are not counted.
-        multipliers: For `minimize`, its `Multipliers`; else `None`.
+        multipliers: For `minimize` and a fit with constraints, the `Multipliers`; else `None`.
         aux: The function's second output at `x` if `has_aux` was set, or else `None`.
         history: The `History` of the trials if `history` was set, or else `None`.
+        cost: For a fit, ½ Σ s² ρ(|Fᵢ|² / s²), which is ½‖F‖² without a `loss`; else `None`.
+        constraint_violation: For a fit with constraints, their largest distance from their limits.
+        covariance: If it was asked for, that of a fit's unknowns: n × n in tree order, each leaf's
+            real parts before its imaginary ones. It is NaN after a failure.
+        stderr: The roots of its diagonal, like `x`. An unknown that the data do not determine has
+            inf, and one that is held by a bound or a constraint has zero.
     """
 
     x: PyTree
@@ -45,6 +51,10 @@ class Solution(eqx.Module):
     multipliers: PyTree
     aux: PyTree
     history: History | None = None
+    cost: Float[Array, "*batch"] | None = None
+    constraint_violation: Float[Array, "*batch"] | None = None
+    covariance: Float[Array, "*batch n n"] | None = None
+    stderr: PyTree = None
     _singular_entry: Int[Array, "*batch 2"] | None = eqx.field(default=None, repr=False)
 
     @classmethod
@@ -72,13 +82,16 @@ class Solution(eqx.Module):
         """
         if is_traced(self.status):
             raise TypeError("`message` cannot be read under jit or vmap. Use `status` there.")
-        outcome = outcome_of(self)
+        outcome, causes = outcome_of(self), nonfinite_residual(self) + singular_derivative(self)
         if outcome.ndim == 0:
-            return OUTCOMES[int(outcome)][1] + singular_derivative(self)
-        return "\n".join(
-            f"{count} of {self.status.size} {OUTCOMES[code][0].name}: {OUTCOMES[code][1]}"
-            for code, count in _tally(outcome)
-        ) + singular_derivative(self)
+            return OUTCOMES[int(outcome)][1] + causes
+        return (
+            "\n".join(
+                f"{count} of {self.status.size} {OUTCOMES[code][0].name}: {OUTCOMES[code][1]}"
+                for code, count in _tally(outcome)
+            )
+            + causes
+        )
 
     def __repr__(self) -> str:
         is_known = eqx.is_array(self.status) and not is_traced(self)
@@ -87,13 +100,15 @@ class Solution(eqx.Module):
         if self.status.ndim > 0:
             parts = [f"{count} {Status(code).name}" for code, count in _tally(self.status)]
             if self.status.size:
-                steps = np.asarray(self.stats.steps)
-                parts.append(f"median steps {np.median(steps):g}, most {steps.max()}")
+                each = np.asarray(self.stats.steps)
+                parts.append(f"median steps {np.median(each):g}, most {each.max()}")
             return f"Solution(batch of shape {self.status.shape}: {', '.join(parts)})"
-        return (
-            f"Solution({Status(int(self.status)).name}, x={_brief(self.x)}, "
-            f"violation={float(self.violation):.2g}, steps={int(self.stats.steps)})"
-        )
+        status, steps = Status(int(self.status)).name, int(self.stats.steps)
+        if self.stderr is not None and self.cost is not None:
+            heading = f"Solution({status}, cost={float(self.cost):.4g}, steps={steps})"
+            return f"{heading}\n{error_table(self)}"
+        violation = float(self.violation)
+        return f"Solution({status}, x={_brief(self.x)}, violation={violation:.2g}, steps={steps})"
 
 
 def _tally(codes: Array) -> list[tuple[int, int]]:

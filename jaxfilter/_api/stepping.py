@@ -11,8 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxfilter._api.call import Call, Posed
 from jaxfilter._api.compiled import call_compiled
+from jaxfilter._api.fits import FitOptions
+from jaxfilter._api.fixed_point import fixed_point_call
 from jaxfilter._api.least_squares import least_squares, least_squares_call
 from jaxfilter._api.minimize import minimize, minimize_call
+from jaxfilter._api.multistart import SOLVES, SOLVES_ARE
 from jaxfilter._api.options import Options
 from jaxfilter._api.programs import Multipliers
 from jaxfilter._api.root import root, root_call
@@ -53,7 +56,9 @@ class State(eqx.Module):
     @property
     def violation(self) -> Float[Array, "*batch"]:
         """As in `Solution`, at `x`."""
-        return self._position.violation
+        if self._posed.fit is None or self._posed.fit.residual is None:
+            return self._position.violation
+        return self._for_each(_violation, self._posed, self._position)
 
     @property
     def steps(self) -> Int[Array, "*batch"]:
@@ -71,7 +76,7 @@ class State(eqx.Module):
         return dataclasses.replace(solution, x=self._with_other_parts(solution.x))
 
     def __repr__(self) -> str:
-        if not eqx.is_array(self.steps) or is_traced((self.steps, self.violation)):
+        if not eqx.is_array(self.steps) or is_traced(self):
             return "State(...)"
         return f"State(running={self.running}, steps={self.steps}, violation={self.violation})"
 
@@ -92,6 +97,9 @@ def init(
     bounds: Any = None,
     constraints: PyTree = (),
     multipliers: Multipliers | None = None,
+    loss: str | Callable[[Array], Array] | None = None,
+    f_scale: ArrayLike | None = None,
+    covariance: bool | str | None = None,
     solver: Method | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
@@ -107,20 +115,26 @@ def init(
     2 1.4167
 
     Args:
-        solve: `root`, `least_squares` or `minimize`. The other arguments are its own, so only
-            `minimize` takes `constraints` and `multipliers`.
+        solve: `root`, `fixed_point`, `least_squares` or `minimize`. The other arguments are its
+            own, so only a fit takes `loss`, `f_scale` and `covariance`.
     """
     options = Options(solver, tol, max_steps, has_aux)
+    fit = {"loss": loss, "f_scale": f_scale, "covariance": covariance}
+    fit = {name: value for name, value in fit.items() if value is not None}
+    if solve not in SOLVES:
+        raise TypeError(SOLVES_ARE)
+    if multipliers is not None and solve is not minimize:
+        raise TypeError(f"`{solve.__name__}` takes no `multipliers`. Only `minimize` does.")
+    if fit and solve is not least_squares:
+        raise TypeError(f"`{solve.__name__}` takes no `{min(fit)}`. Only `least_squares` does.")
     if solve is minimize:
         call = minimize_call(fn, x0, args, bounds, options, constraints, multipliers)
-    elif solve is not root and solve is not least_squares:
-        raise TypeError("`solve` must be `jf.root`, `jf.least_squares` or `jf.minimize`.")
+    elif solve is least_squares:
+        call = least_squares_call(fn, x0, args, bounds, options, constraints, FitOptions(**fit))
     elif not (isinstance(constraints, tuple) and not constraints):
         raise TypeError(f"`{solve.__name__}` takes no `constraints`. Use `bounds`, or `minimize`.")
-    elif multipliers is not None:
-        raise TypeError(f"`{solve.__name__}` takes no `multipliers`. Only `minimize` does.")
     else:
-        call = (root_call if solve is root else least_squares_call)(fn, x0, args, bounds, options)
+        call = (root_call if solve is root else fixed_point_call)(fn, x0, args, bounds, options)
     others = eqx.filter(call.x0, eqx.is_inexact_array, inverse=True)
     arrays, objects = eqx.partition(others, eqx.is_array)
     leaves, structure = jax.tree.flatten(objects)
@@ -171,3 +185,7 @@ def _iterate(posed: Posed, position: Position) -> PyTree:
 
 def _value(posed: Posed, position: Position) -> PyTree:
     return _at_iterate(posed, position).fun
+
+
+def _violation(posed: Posed, position: Position) -> Float[Array, ""]:
+    return _at_iterate(posed, position).violation

@@ -64,5 +64,17 @@ def nan_if_used(
     return jax.tree.map(guard, tangents)
 
 
+@jax.custom_jvp
+def without_derivative(value: Array, x: Array) -> Array:
+    """`value`, which depends on x in a way that JAX cannot differentiate."""
+    return value
+
+
+@without_derivative.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, x = primals
+    return value, nan_if_used(jnp.array(True), tangents[0], [tangents[1]], [x])
+
+
 def _total(arrays: list[Array]) -> Array | int:
     return sum((array.real + array.imag).sum() for array in arrays)

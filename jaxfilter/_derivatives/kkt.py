@@ -12,7 +12,7 @@ from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import ImplicitSystem
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.inverse import symmetric_inverse
-from jaxfilter._problem.program import Program
+from jaxfilter._problem.program import Point, Program
 from jaxfilter._termination.minimum import near_limits
 
 
@@ -29,16 +29,22 @@ def kkt_conditions(problem: Program) -> Conditions:
     return Conditions(_active_set, _system, _outputs, problem.algebra, forward)
 
 
-def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_ActiveSet, ArrayLike]:
-    """Hold the equalities, then the rows that press hardest, leaving out any that are redundant.
+def priorities(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n+m"]:
+    """How hard each row presses on its limit: infinitely for an equality, and zero if it is free.
 
     A limit with a zero multiplier is let go: at a kink, that gives the derivative of one side.
     """
+    at_lower, at_upper = near_limits(problem, point)
+    force = jnp.abs(multipliers) * point.terms(jnp.ones_like(point.x))
+    return jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
+
+
+def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_ActiveSet, ArrayLike]:
+    """Hold the rows in the order of their `priorities`, leaving out any that are redundant."""
     n = problem.unknowns.size
     x, point = z[:n], problem.evaluate(z[:n])
     at_lower, at_upper = near_limits(problem, point)
-    force = jnp.abs(multipliers) * point.terms(jnp.ones_like(x))
-    priority = jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
+    priority = priorities(problem, point, multipliers)
     held, factors = priority > 0, None
     if problem.sparse:
         system = problem.hessian(x, z[n:]).held_system(

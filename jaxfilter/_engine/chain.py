@@ -9,7 +9,7 @@ import jax
 from jaxfilter._arrays import all_finite, select
 from jaxfilter._checks import check_flag
 from jaxfilter._engine.protocol import Method
-from jaxfilter._result import Result
+from jaxfilter._result import Result, Status
 
 
 class Chain(Method):
@@ -17,7 +17,7 @@ class Chain(Method):
 
     `max_steps` limits each of them, and is by default the largest of their defaults. `stats` adds
     up the work of all that ran. If all fail, the result is the best of their points, with the
-    status that its solver gave it.
+    status that its solver gave it; or a pole or a jump, if `Chandrupatla` found one.
 
     Attributes:
         solvers: The solvers, given as positional arguments.
@@ -56,5 +56,8 @@ class Chain(Method):
 def better_of(problem: Any, failure: Result, new: Result) -> Result:
     """The result of a chain whose latest member gave `new`, with the work of all its members."""
     is_worse = ~all_finite(new.violation) | problem.prefers(failure, new)
+    # A pole or a jump explains the failure of every other solver, however large the residual is.
+    was_found, is_found = (r.status == Status.DISCONTINUOUS.value for r in (failure, new))
+    is_worse = (is_worse | was_found) & ~is_found
     stats = jax.tree.map(operator.add, failure.stats, new.stats)
     return select(new.success | ~is_worse, new, failure)._replace(stats=stats)

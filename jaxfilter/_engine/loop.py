@@ -56,7 +56,7 @@ def _run_chain(
     best, log = best._replace(history=None), best.history
     for solver in chain.solvers[1:]:
         failed = ~best.success if wanted is None else wanted & ~best.success
-        failed &= solver._members[0]._follows(best)
+        failed &= solver._members[0]._follows(problem, best)
         new = run(solver, problem, best.x if chain.from_best else x0, failed)
         if log is not None:
             new, log = new._replace(history=None), log.followed_by(new.history)

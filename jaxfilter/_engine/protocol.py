@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._linalg.choice import Dense, LinearAlgebra
+from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._result import Result
 
 
@@ -56,9 +57,12 @@ class Method(eqx.Module):
         """The solvers that may run, in their order."""
         return (self,)
 
-    def _follows(self, failure: Result) -> ArrayLike:
+    def _follows(self, problem: Any, failure: Result) -> ArrayLike:
         """Whether, in a `Chain`, it takes over after this failure."""
         return True
+
+    def _check_bounds(self, limits: LeafLimits | None) -> None:
+        """Refuse bounds that it cannot use, while their values may still be known."""
 
     def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> "Method":
         """The method that runs in this one's place, chosen while the solve is traced.

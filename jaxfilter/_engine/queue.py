@@ -80,7 +80,7 @@ def run_queue(
     """Solve every job of the batch. The results have the batch's axes in front."""
     total, on_cpu = jnp.int32(batch.total), platform == "cpu"
     one_state = jax.eval_shape(machine.init, batch.one_job(operands))
-    width, idle = _lane_counts(one_state, machine.forms_jacobian, batch, on_cpu)
+    width, idle = _lane_counts(one_state, like, machine.forms_jacobian, batch, on_cpu)
     are_few_wanted = machine.is_optional and batch.most_jobs <= _MOST_IN_TURN
     if on_cpu and (width < _FEWEST_LANES or are_few_wanted):
         return _run_in_turn(batch, machine, like, operands)
@@ -150,9 +150,11 @@ def accelerator_lanes(lane_bytes: int) -> int:
     return int(np.clip(_ACCELERATOR_BYTES // max(lane_bytes, 1), 1, _MOST_ACCELERATOR_LANES))
 
 
-def _lane_counts(state: State, forms_jacobian: bool, batch: Batch, on_cpu: bool) -> tuple[int, int]:
+def _lane_counts(
+    state: State, like: Result, forms_jacobian: bool, batch: Batch, on_cpu: bool
+) -> tuple[int, int]:
     """How many lanes suit the device, and how many of them must be idle to justify a refill."""
-    kept, x, value = bytes_of(state), state.result.x, state.result.value
+    kept, x, value = bytes_of(state), like.x, like.value
     # A step makes a few copies of the Jacobian, even if the state keeps none.
     jacobians = 4 * value.size * bytes_of(x) if forms_jacobian else 0
     size = max(kept, jacobians)

@@ -81,7 +81,7 @@ def _try_member(
     best = better_of(problem, state.failure, new) if i else new
     moves_on = ~new.running & ~new.success & has_next
     if has_next:  # this evaluates nothing, so it may be done at every trial
-        moves_on &= chain.solvers[i + 1]._members[0]._follows(best)
+        moves_on &= chain.solvers[i + 1]._members[0]._follows(problem, best)
         start = best.x if chain.from_best else state.x0
         positions[i + 1] = first_position(chain.solvers[i + 1], problem, start)
     result = best._replace(status=jnp.where(new.running | moves_on, RUNNING, best.status))

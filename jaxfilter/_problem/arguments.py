@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._problem.function import Function
@@ -44,16 +45,38 @@ class Unknowns(NamedTuple):
     def unflatten(self, vector: Float[Array, " n"]) -> PyTree:
         return eqx.combine(self.layout.unflatten(vector), self.rest)
 
-    def trace(self, fn: Callable, args: tuple, has_aux: bool, name: str = "fn") -> Function:
-        """`fn(x, *args)` as a function of the vector. Errors call it by `name`."""
+    def trace(
+        self, fn: Callable, args: tuple, has_aux: bool, name: str = "fn", is_map: bool = False
+    ) -> Function:
+        """`fn(x, *args)` as a function of the vector, less x for a map. Errors call it `name`."""
         _check_signature(fn, args, name)
 
         def call(vector: Array) -> tuple[PyTree, PyTree]:
             out = call_explained(name, fn, self.unflatten(vector), *args)
             value, aux = _split_aux(out, name) if has_aux else (out, None)
-            return _checked_value(value, name), aux
+            value = _checked_value(value, name)
+            return _less(value, self.layout.unflatten(vector)) if is_map else value, aux
 
         return Function.trace(call, self.start)
+
+
+def _less(value: PyTree, x: PyTree) -> PyTree:
+    """The value of a map less its argument, which it must resemble."""
+
+    def difference(leaf: Array, image: PyTree) -> Array:
+        image = jnp.asarray(image)  # as in `x0`, a list of numbers is one array
+        if image.shape != leaf.shape or jnp.iscomplexobj(image) > jnp.iscomplexobj(leaf):
+            raise ValueError
+        return image.astype(leaf.dtype) - leaf
+
+    try:
+        return jax.tree.map(difference, x, value)
+    except (TypeError, ValueError):
+        found, expected = (eqx.tree_pformat(tree) for tree in (value, x))
+        raise ValueError(
+            f"`fn` must return a value shaped like its input, but returns {found} for {expected}. "
+            "For extras set `has_aux=True`; to solve fn(x) = 0, use `jf.root`."
+        ) from None
 
 
 def call_explained(name: str, fn: Callable, *arguments: PyTree) -> PyTree:

@@ -64,6 +64,7 @@ class Equations(eqx.Module):
     box: Box | None = None
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     structure: Structure | None = eqx.field(static=True, default=None)
+    is_bracketed: Bool[Array, ""] | None = None  # whether F changes sign between the bounds
 
     is_fit: ClassVar[bool] = False
 
@@ -183,3 +184,7 @@ class LeastSquares(Equations):
     """Minimise ‖residual(x)‖ in `box`."""
 
     is_fit: ClassVar[bool] = True
+
+
+class FixedPoint(Equations):
+    """The residual is f(x) − x."""

@@ -71,6 +71,27 @@ class Function(eqx.Module):
         value, *aux = map(jnp.asarray, jaxpr_as_fun(self.guarded)(*self.data, x))
         return value, jax.tree.unflatten(self.aux_structure, aux)
 
+    def then(self, outer: "Function") -> "Function":
+        """`outer` of this function's flat value, which joins the aux: that becomes (value, aux)."""
+
+        def composed(first: Any, second: Any) -> Any:
+            def run(own: list[Array], others: list[Array], x: Array) -> list[Array]:
+                value, *aux = jaxpr_as_fun(first)(*own, x)
+                return [jaxpr_as_fun(second)(*others, value)[0], value, *aux]
+
+            (*own, x), others = first.in_avals, second.in_avals[:-1]
+            return jax.make_jaxpr(run)(own, others, x)
+
+        return Function(
+            [*self.data, *outer.data],
+            composed(self.jaxpr, outer.jaxpr),
+            composed(self.guarded, outer.guarded),
+            outer.layout,
+            jax.tree_util.treedef_tuple([jax.tree.structure(0), self.aux_structure]),
+            self.forward_in_x and outer.forward_in_x,
+            self.forward_in_data and outer.forward_in_data,
+        )
+
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
         return (jax.jacfwd if self.forward_in_x else jax.jacrev)(lambda x: self(x))(x)
 

@@ -3,5 +3,6 @@
 from jaxfilter.plot._basins import basins
 from jaxfilter.plot._convergence import convergence
 from jaxfilter.plot._filter import filter
+from jaxfilter.plot._fit import fit
 
-__all__ = ["basins", "convergence", "filter"]
+__all__ = ["basins", "convergence", "filter", "fit"]

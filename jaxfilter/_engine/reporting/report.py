@@ -31,6 +31,12 @@ class Kind(enum.IntEnum):
     """A fresh start: from the same point, from the best one, or from elsewhere."""
     FINISH = 8
     """A Newton step on the active set."""
+    BISECTION = 9
+    """Near the middle of a bracket."""
+    INTERPOLATION = 10
+    """Where a model through earlier points has its root."""
+    PLAIN = 11
+    """The map's own value, or a point on the way there."""
 
 
 class Reason(enum.IntEnum):

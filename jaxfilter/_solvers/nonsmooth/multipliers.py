@@ -54,7 +54,7 @@ class MethodOfMultipliers(Solver):
     def _handles(self) -> set[str]:
         return self.solver._handles | {"least_squares"}
 
-    def _follows(self, failure: Result) -> Bool[Array, ""]:
+    def _follows(self, problem: Any, failure: Result) -> Bool[Array, ""]:
         return failure.status == Status.NONSMOOTH.value
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:

@@ -1,0 +1,91 @@
+"""The parts of a printed solution that name entries of the user's trees."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfilter._result import Status
+
+_MOST_ROWS = 40  # of a table
+
+
+def nonfinite_residual(solution: Any) -> str:
+    """A paragraph on the first solve whose start has such a residual; empty if there is none."""
+    is_objective = solution.multipliers is not None and solution.cost is None
+    lanes = np.argwhere(np.asarray(solution.status) == Status.NONFINITE)
+    for lane in map(tuple, [] if is_objective else lanes.tolist()):
+        values = _flat(solution.fun, lane)
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            name = _name({"fn(x)": solution.fun}, bad[0], len(lane))
+            others = f", and {bad.size - 1} more are not finite" if bad.size > 1 else ""
+            return (
+                f"\n{_opening(lane)} residual `{name}` is {values[bad[0]]} at the start{others}. "
+                "If data are missing, mask their residuals: "
+                "`jnp.where(jnp.isnan(y), 0, model - y)`."
+            )
+    return ""
+
+
+def singular_derivative(solution: Any) -> str:
+    """A paragraph on the first solve that such a derivative blocked; empty if there is none."""
+    if solution._singular_entry is None:
+        return ""
+    entries = np.asarray(solution._singular_entry)
+    lanes = np.argwhere((entries >= 0).all(-1))
+    if len(lanes) == 0:
+        return ""
+    lane = tuple(lanes[0].tolist())
+    row, column = entries[lane]
+    values = {"fn(x)": solution.fun}
+    if solution.constraint_violation is not None:
+        values = {"cost": solution.cost}
+    if solution.multipliers is not None:
+        values["constraints"] = solution.multipliers.constraints
+    value, unknown = _name(values, row, len(lane)), _name({"x": solution.x}, column, len(lane))
+    return (
+        f"\n{_opening(lane)} value of `{value}` is finite, but "
+        f"its derivative with respect to `{unknown}` is not. Look for a root, a power or a "
+        "logarithm at zero, or for a custom derivative rule. Keep that argument away from zero, "
+        "with a bound or as in `jnp.sqrt(jnp.where(u > 0, u, 1)) * (u > 0)`."
+    )
+
+
+def error_table(solution: Any) -> str:
+    """The name, value and standard error of each unknown of one fit."""
+    values, errors = _flat(solution.x), _flat(solution.stderr)
+    rows = [("name", "value", "error")] + [
+        (_name({"x": solution.x}, i, 0, with_part=True), f"{values[i]:.7g}", f"{errors[i]:.3g}")
+        for i in range(min(values.size, _MOST_ROWS))
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [f"  {a:{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
+    if values.size > _MOST_ROWS:
+        lines.append(f"  ... and {values.size - _MOST_ROWS} more, in `x` and `stderr`")
+    return "\n".join(lines)
+
+
+def _opening(lane: tuple[int, ...]) -> str:
+    return f"In solve {list(lane)}, the" if lane else "The"
+
+
+def _flat(tree: Any, lane: tuple[int, ...] = ()) -> np.ndarray:
+    leaves = [np.asarray(a)[lane] for a in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))]
+    return np.concatenate([np.ravel([a.real, a.imag] if np.iscomplexobj(a) else a) for a in leaves])
+
+
+def _name(trees: dict[str, Any], index: int, batch_axes: int, with_part: bool = False) -> str:
+    """An entry of the flat vector of these trees, as the user would index it."""
+    for name, tree in trees.items():
+        for path, leaf in jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_inexact_array)):
+            shape = leaf.shape[batch_axes:]
+            count = int(np.prod(shape))
+            size = count * (2 if jnp.iscomplexobj(leaf) else 1)
+            if index < size:
+                place = [int(i) for i in np.unravel_index(index % count, shape)]
+                part = (".real", ".imag")[index // count] if with_part and size > count else ""
+                return name + jax.tree_util.keystr(path) + (str(place) if place else "") + part
+            index -= size
+    raise IndexError(index)

@@ -1,0 +1,103 @@
+"""The cost of a fit, ½ Σ s² ρ(|Fᵢ|² / s²), with the losses and the names of SciPy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import constant, epsilon
+from jaxfilter._problem.arguments import call_explained
+from jaxfilter._problem.layout import Layout
+
+_ROUNDINGS = 8  # of ρ(z) − ρ(0), within which the midpoint rule agrees with it
+
+
+def _huber(z: Array) -> Array:
+    is_inlier = constant(z) <= 1  # the pieces join smoothly, so this must not count as a kink
+    return jnp.where(is_inlier, z, 2 * jnp.sqrt(jnp.where(is_inlier, 1, z)) - 1)
+
+
+LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * z / (1 + jnp.sqrt(1 + z)),  # 2 (√(1 + z) − 1), without cancellation
+    "huber": _huber,
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+
+
+def check_loss(loss: Any) -> None:
+    if not (loss in LOSSES if isinstance(loss, str) else callable(loss)):
+        raise (ValueError if isinstance(loss, str) else TypeError)(
+            f"`loss` is {loss!r}. Choose one of {', '.join(map(repr, LOSSES))}, or pass a function "
+            "rho(z) of the squared, scaled residual."
+        )
+
+
+class Loss(NamedTuple):
+    """Its methods take the residual as a flat vector."""
+
+    rho: Callable[[Array], Array]
+    scale: Float[Array, ""]
+    layout: Layout  # of the residual
+
+    @classmethod
+    def of(cls, loss: str | Callable, scale: Array, layout: Layout) -> Self:
+        scale = jnp.where(scale > 0, scale, jnp.nan)  # a traced one could not be refused
+        if isinstance(loss, str):
+            return cls(LOSSES[loss], scale, layout)
+
+        def rho(z: Array) -> Array:
+            value = call_explained("loss", loss, z)
+            if isinstance(value, tuple | list) or jnp.shape(value) or jnp.iscomplexobj(value):
+                raise ValueError(
+                    "`loss` must return one real number, ρ(z), for a number z. Leave out its "
+                    "derivatives, which SciPy asks for: JAX finds them."
+                )
+            return jnp.asarray(value, z.dtype)
+
+        return cls(jax.vmap(rho), scale, layout)
+
+    def cost(self, residual: Float[Array, " m"]) -> Float[Array, ""]:
+        terms = jnp.where(imaginary_parts(self.layout), 0, self.rho(self._squares(residual)))
+        return self.scale**2 * terms.sum() / 2
+
+    def reweighted(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Fᵢ √((ρ(zᵢ) − ρ(0)) / zᵢ). Half their sum of squares is the cost, less a constant.
+
+        So a robust fit is a plain one of these residuals, for every solver, test and derivative.
+        """
+        z = self._squares(residual)
+        at_zero = self.rho(jnp.zeros(1, z.dtype))
+        rise = self.rho(z) - at_zero
+        if self.rho in LOSSES.values():  # these are accurate near zero, and have a slope of 1 there
+            is_small, slope = constant(z) < epsilon(z), jnp.ones_like(z)
+        else:
+            # Near zero the quotient may cancel, as log(1 + z) / z does. It is the mean of ρ′.
+            is_small = constant(z) < epsilon(z) ** (1 / 3)
+            slope = jax.jvp(self.rho, (jnp.where(is_small, z, 1) / 2,), (jnp.ones_like(z),))[1]
+            rounding = _ROUNDINGS * epsilon(z) * (jnp.abs(at_zero) + jnp.abs(slope))
+            is_small &= constant(jnp.abs(z * slope - rise) - rounding) <= 0
+        quotient = jnp.where(is_small, slope, rise / jnp.where(is_small, 1, z))
+        return residual * jnp.sqrt(quotient)
+
+    def _squares(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
+        """z. The two parts of a complex residual share theirs."""
+        z, is_imaginary = jnp.square(residual / self.scale), imaginary_parts(self.layout)
+        if not is_imaginary.any():
+            return z
+        parts = jnp.split(z, np.cumsum(self.layout.sizes)[:-1])
+        return jnp.concatenate(
+            [
+                part + jnp.roll(part, leaf.size) if part.size > leaf.size else part
+                for part, leaf in zip(parts, self.layout.leaves, strict=True)
+            ]
+        )
+
+
+def imaginary_parts(layout: Layout) -> Bool[np.ndarray, " m"]:
+    pairs = zip(layout.sizes, layout.leaves, strict=True)
+    return np.concatenate([np.arange(size) >= leaf.size for size, leaf in pairs])

@@ -1,0 +1,66 @@
+"""When a change of sign is a root, and not a pole or a jump. docs/stopping.md states the test."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfilter._problem.equations import Equations
+from jaxfilter._result import Status, first_of
+from jaxfilter._termination.noise import MARGIN, default_tolerance
+from jaxfilter._termination.root import MOST_UNCERTAINTY
+from jaxfilter._termination.rounding import inner_error
+
+
+class Bracket(NamedTuple):
+    """F changes sign between a and b. a is the newest point, and c is the end that it replaced."""
+
+    a: Float[Array, ""]
+    b: Float[Array, ""]
+    c: Float[Array, ""]
+    fa: Float[Array, ""]
+    fb: Float[Array, ""]
+    fc: Float[Array, ""]
+
+    @property
+    def best(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The end with the smaller residual, and that residual."""
+        is_b = (jnp.abs(self.fb) < jnp.abs(self.fa)) | (self.fa != self.fa)
+        return jnp.where(is_b, self.b, self.a), jnp.where(is_b, self.fb, self.fa)
+
+    @property
+    def width(self) -> Float[Array, ""]:
+        return jnp.abs(self.b - self.a)
+
+
+def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
+    """The bracket is narrow, and a short secant on one side of it shows that F tends to zero."""
+    x, value = map(jnp.abs, bracket.best)
+    if problem.tol is not None:
+        return value <= problem.tol
+    tol, secant = default_tolerance(x), jnp.abs(bracket.c - bracket.a)
+    is_local = (bracket.width <= tol * x) & (secant <= tol**0.5 * x)
+    size, fall = jnp.abs(bracket.fa), jnp.abs(bracket.fc) - jnp.abs(bracket.fa)
+    vanishes = (size <= fall) & (size / fall * secant <= tol * x) & (fall < jnp.inf)
+    return (value == 0) | (is_local & vanishes & (value <= tol))
+
+
+def status_when_closed(problem: Equations, bracket: Bracket) -> Int[Array, ""]:
+    """The verdict on a bracket with no room left, from two samples of F beside it."""
+    assert problem.box is not None
+    x, tol = bracket.best[0][None], default_tolerance(bracket.a)
+    rise = jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
+    is_rounding = rise <= MARGIN * inner_error(problem.residual, x)[0]
+    least_size = tol**0.5 * jnp.minimum(problem.box.upper - problem.box.lower, 1)
+    length = jnp.where(
+        is_rounding, MOST_UNCERTAINTY * jnp.maximum(jnp.abs(x), least_size), tol**0.5 * jnp.abs(x)
+    )
+    points = jnp.stack([problem.project(x - length), problem.project(x + length)])
+    beside = jnp.fmax(*jnp.abs(lax.map(lambda point: problem.residual(point)[0], points)))
+    passed = Status.CONVERGED if problem.tol is None else Status.STALLED
+    return first_of(
+        Status.DISCONTINUOUS,
+        ((MARGIN * rise <= beside) & (rise < jnp.inf), passed),
+        (is_rounding & (rise <= MARGIN * beside), Status.ILL_CONDITIONED),
+    )

@@ -1,0 +1,159 @@
+"""`fixed_point` and `Anderson`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfilter as jf
+
+N = 30
+RANDOM = np.random.default_rng(0)
+ROTATION, OFFSET = np.linalg.qr(RANDOM.normal(size=(N, N)))[0], RANDOM.normal(size=N)
+MOVES, REWARDS = RANDOM.dirichlet(np.full(N, 0.05), (4, N)), RANDOM.normal(size=(4, N))
+UNITS = np.logspace(-12, 12, N)
+IS_EVEN = np.arange(N) % 2 == 0
+
+
+def walk(v, rate):
+    """A contraction in the largest entry alone, on which news travels one place at a step."""
+    ahead, behind = jnp.append(rate * v[1:], 1 + rate * v[-1]), rate * jnp.append(v[0], v[:-1])
+    return jnp.maximum(ahead, behind + 0.01)
+
+
+CONTRACTIONS = {
+    "rotation": lambda x, rate: rate * ROTATION @ x + OFFSET,
+    "symmetric": lambda x, rate: rate * ROTATION @ (np.linspace(0, 1, N) * (x @ ROTATION)) + OFFSET,
+    "Bellman": lambda v, rate: (REWARDS + rate * MOVES @ v).max(0),
+    "walk": walk,
+    "kinks": lambda x, rate: rate * abs(ROTATION @ x) + OFFSET,
+    "hyperbola": lambda x, rate: rate * jnp.hypot(x + 1e4, 1) - 1e4 - 3,
+    "to zero": lambda x, rate: rate * ROTATION @ x,
+    "partly to zero": lambda x, rate: rate * jnp.roll(jnp.sin(x), 2) + IS_EVEN,
+    "any units": lambda x, rate: UNITS * (rate * jnp.tanh(x / UNITS @ ROTATION) + OFFSET),
+}
+
+
+def any_contraction(x, which, rate):
+    branches = [lambda x, fn=fn: fn(x, rate).astype(x.dtype) for fn in CONTRACTIONS.values()]
+    return jax.lax.switch(which, branches, x)
+
+
+@jax.jit
+def iterated(which, rate):
+    return jax.lax.fori_loop(0, 60_000, lambda _, x: any_contraction(x, which, rate), jnp.ones(N))
+
+
+@pytest.mark.parametrize(
+    ("rate", "dtype", "tol"),
+    [(0.5, float, 1e-10), (0.999, float, 1e-8), (0.5, "float32", 1e-4), (0.99, "float32", 3e-3)],
+)
+@pytest.mark.parametrize("name", CONTRACTIONS)
+def test_every_contraction_converges(name, rate, dtype, tol):
+    which = np.int32(list(CONTRACTIONS).index(name))
+    sol = jf.fixed_point(any_contraction, np.ones(N, dtype), (which, rate))
+    assert sol.success
+    assert sol.stats.jac_evals == 0
+    units = UNITS if name == "any units" else 1
+    expected = iterated(which, rate) / units * (name != "partly to zero" or IS_EVEN)
+    assert_allclose(sol.x / units, expected, tol, 1e-24 if "zero" in name else tol)
+
+
+def test_acceleration_pays():
+    fn = CONTRACTIONS["Bellman"]
+    plain, fast = (
+        jf.fixed_point(fn, np.ones(N), 0.99, solver=jf.Anderson(memory=m)) for m in (0, 5)
+    )
+    assert plain.success
+    assert 10 * fast.stats.fn_evals < plain.stats.fn_evals
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_maps_that_must_not_pass(dtype):
+    maps = [
+        lambda x: x + 1,
+        lambda x: x + jnp.exp(-x),
+        lambda x: x + 1 / x,
+        lambda x: x * x + 1,
+        lambda x: jnp.log(x - 9),
+        lambda x: jnp.where(x < 2, x / 2 + 2, x / 2),
+        lambda x: jnp.stack([jnp.cos(x[0]), x[1] + 8 * jnp.finfo(dtype).eps * jnp.tanh(9 - x[1])]),
+    ]
+
+    def any_map(x, which):
+        return jax.lax.switch(which, maps, x)
+
+    for which in np.arange(len(maps)):
+        sol = jf.fixed_point(any_map, np.ones(2, dtype), which)
+        assert not sol.success, which
+        assert np.isfinite(sol.x).all()
+
+
+@pytest.mark.transforms
+def test_a_layer_and_its_gradient_against_unrolling():
+    weights, inputs = np.float32(0.8 * ROTATION), np.float32(RANDOM.normal(size=(20, N)))
+
+    def layer(z, weights, u):
+        return jnp.tanh(weights @ z + u)
+
+    def implicit(weights, u):
+        return jf.fixed_point(layer, jnp.zeros_like(u), (weights, u)).x
+
+    def unrolled(weights, u):
+        return jax.lax.fori_loop(0, 150, lambda _, z: layer(z, weights, u), jnp.zeros_like(u))
+
+    def gradient(solve):
+        return jax.grad(lambda w: jnp.sin(jax.vmap(solve, (None, 0))(w, inputs)).sum())(weights)
+
+    assert_allclose(gradient(implicit), gradient(unrolled), atol=2e-4)
+
+
+def test_second_derivatives_and_none_on_a_continuum():
+    def solve(p):
+        return jf.fixed_point(lambda x: p / (1 + x), 1.0).x  # x = (√(1 + 4p) − 1) / 2
+
+    assert_allclose(jax.jacfwd(jax.grad(solve))(2.0), -2 / 27)
+
+    def averaged(p):
+        return jf.fixed_point(lambda x: (x + x[::-1]) / 2 + jnp.array([p, -p]), [1, 2]).x[0]
+
+    value, slope = jax.value_and_grad(averaged)(0.25)
+    assert_allclose(value, 1.75)
+    assert np.isnan(slope)
+
+
+@pytest.mark.parametrize("solver", [None, jf.Newton()], ids=["Anderson", "Newton"])
+def test_trees_bounds_and_aux(solver):
+    def fn(x):
+        return {"real": [jnp.sqrt(x["real"][1]), 4.0], "z": 0.5j * x["z"] + 1}, x["real"].sum()
+
+    bounds = jf.Bounds(lower={"real": 0, "z": None})
+    sol = jf.fixed_point(fn, {"real": [1, -1], "z": 0j}, bounds=bounds, has_aux=True, solver=solver)
+    assert sol.success
+    assert_allclose([*sol.x["real"], sol.x["z"], sol.aux], [2, 4, 1 / (1 - 0.5j), 6])
+    assert_allclose(sol.fun["z"], 0, atol=1e-12)
+
+
+def test_multistart_and_stepping_with_a_tol():
+    def fn(x):
+        return jnp.tanh(2 * x)
+
+    found = jf.multistart(jf.fixed_point, fn, [-2, 1, 3], tol=1e-10).distinct(size=2)
+    assert_allclose(found.solutions.x, [-0.957504, 0.957504], rtol=1e-6)
+    state = jf.step(jf.init(jf.fixed_point, fn, 1.0))
+    assert_allclose([state.x, state.fun], [fn(1.0), fn(fn(1.0)) - fn(1.0)])
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [jnp.sum, lambda x: x[:, None], lambda x: {"x": x}, lambda x: (x, 3 * x), lambda x: 1j * x],
+)
+def test_a_value_unlike_the_input_is_refused(fn):
+    with pytest.raises(ValueError, match=r"shaped like its input, but returns .* for f64\[3\]"):
+        jf.fixed_point(fn, np.ones(3))
+
+
+def test_anderson_needs_a_map():
+    with pytest.raises(ValueError, match=r"Use `jf\.fixed_point`"):
+        jf.root(jnp.cos, 1.0, solver=jf.Anderson())
