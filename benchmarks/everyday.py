@@ -113,6 +113,7 @@ def bracket_batches(_):
     print_table(["Equation", "Per second", "optimistix Bisection", "Ratio"], rows)
 
 
+@jax.enable_x64(False)
 def equilibrium_layer(_):
     """z = tanh(W z + u) with ‖W‖₂ = 0.9, and the gradient of a loss in W."""
     generator = np.random.default_rng(0)
@@ -137,8 +138,9 @@ def equilibrium_layer(_):
 
     adjoints = {
         "default adjoint": optx.ImplicitAdjoint(),
-        "adjoint by GMRES": optx.ImplicitAdjoint(lx.GMRES(1e-4, 1e-4)),
+        "adjoint by GMRES": optx.ImplicitAdjoint(lx.GMRES(1e-4, 1e-4, restart=5)),
         "adjoint by BiCGStab": optx.ImplicitAdjoint(lx.BiCGStab(1e-4, 1e-4)),
+        "adjoint by normal CG": optx.ImplicitAdjoint(lx.Normal(lx.CG(1e-4, 1e-4))),
         "checkpointed": optx.RecursiveCheckpointAdjoint(),
     }
     solvers = {"jaxfilter": ours}
@@ -148,8 +150,12 @@ def equilibrium_layer(_):
         for how, form in [("under vmap", jax.vmap(solve, (None, 0))), ("as one array", solve)]:
             if "default" not in name or how == "under vmap":  # its matrix would be 8,192 wide
                 found = compile_timed(gradient(form), weights, inputs)
-                programs[name, how], seconds[name, how] = found
-    exact = gradient(unrolled)(np.float64(weights), np.float64(inputs))
+                try:
+                    jax.block_until_ready(found[0](weights, inputs))
+                    programs[name, how], seconds[name, how] = found
+                except jax.errors.JaxRuntimeError:
+                    print(f"The linear solve of {name}, {how}, broke down.\n")
+    exact = gradient(unrolled)(weights, inputs)
     rows = [
         [*key, *map(rounded, (1e3 * time, seconds[key])), f"{_error(found, exact):.0e}"]
         for key, (found, time) in race(

@@ -79,10 +79,9 @@ def test_other_ends_of_chandrupatla():
         (lambda x: x * x + 1, (), -1, 2),
         (lambda x: jnp.sqrt(x) - 1, (), -1, 2),
         (lambda x: jnp.where(abs(x) < 0.5, jnp.nan, x), (), -1, 2),
-        (lambda x, a, b: (x + a) - b - 0.3, (1e15, 1e15), -1, 2),
     ]
     statuses = [S(int(sol.status)) for sol in solve_each(cases, jf.Chandrupatla())]
-    assert statuses == [S.NO_SIGN_CHANGE, S.NONFINITE, S.NONFINITE, S.ILL_CONDITIONED]
+    assert statuses == [S.NO_SIGN_CHANGE, S.NONFINITE, S.NONFINITE]
 
 
 def test_rounding_is_no_jump():
@@ -93,6 +92,10 @@ def test_rounding_is_no_jump():
     sol = jax.vmap(solve)(jnp.array([1e-10, 1e-12]))
     assert sol.success.all()
     assert_allclose(sol.x, [1e-10, 1e-12], rtol=1e-3)
+    coarse = jf.root(
+        lambda x, a, b: (x + a) - b - 0.3, 0.0, (1e15, 1e15), bounds=(0, 2), solver=jf.Chandrupatla()
+    )
+    assert coarse.status == S.ILL_CONDITIONED
 
 
 def test_an_explicit_tol_and_a_function_with_no_derivative():

@@ -17,8 +17,8 @@ from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._termination.root import MOST_UNCERTAINTY
 
-# Trials without a new least ‖F‖, which must also be a quarter of all trials. These are heuristics of
-# ours. The second is long because a contraction in another norm may let ‖F‖₂ rise for a while.
+# Trials without a new least ‖F‖, which must also be a quarter of all trials. The second is long
+# because a contraction in another norm may let ‖F‖₂ rise for a while. They are heuristics of ours.
 _STAGNANT, _STALLED = 20, 2000
 
 
