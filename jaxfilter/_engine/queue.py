@@ -26,6 +26,7 @@ from jaxfilter._result import Result
 # For a CPU. docs/architecture.md has the reasons.
 _CACHE, _OUTER_CACHE = 3 * 2**17, 2**21  # bytes
 _FEWEST_LANES, _MOST_LANES = 12, 160
+_REFILL_STEPS = 2  # small steps that cost as much as a refill
 _MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has failed
 
 # For an accelerator, where a kernel costs the same for any number of lanes that it can hold.
@@ -80,7 +81,7 @@ def run_queue(
     """Solve every job of the batch. The results have the batch's axes in front."""
     total, on_cpu = jnp.int32(batch.total), platform == "cpu"
     one_state = jax.eval_shape(machine.init, batch.one_job(operands))
-    width, idle = _lane_counts(one_state, like, machine.forms_jacobian, batch, on_cpu)
+    width, patience = _lane_counts(one_state, like, machine.forms_jacobian, batch, on_cpu)
     are_few_wanted = machine.is_optional and batch.most_jobs <= _MOST_IN_TURN
     if on_cpu and (width < _FEWEST_LANES or are_few_wanted):
         return _run_in_turn(batch, machine, like, operands)
@@ -105,7 +106,7 @@ def run_queue(
         def step(state: State, running: Array | None) -> State:
             return lanes.map(machine.step, (data, state), (batch.in_lanes, True), running)
 
-        state = _advance(step, queue.state, idle)
+        state = _advance(step, queue.state, patience)
         done = ~state.result.running
         row = jnp.where(done, queue.job, total)
         tables = {
@@ -153,33 +154,37 @@ def accelerator_lanes(lane_bytes: int) -> int:
 def _lane_counts(
     state: State, like: Result, forms_jacobian: bool, batch: Batch, on_cpu: bool
 ) -> tuple[int, int]:
-    """How many lanes suit the device, and how many of them must be idle to justify a refill."""
+    """How many lanes suit the device, and how many idle steps of a lane justify a refill."""
     kept, x, value = bytes_of(state), like.x, like.value
     # A step makes a few copies of the Jacobian, even if the state keeps none.
     jacobians = 4 * value.size * bytes_of(x) if forms_jacobian else 0
     size = max(kept, jacobians)
     if not on_cpu:
-        return int(min(accelerator_lanes(size), batch.most_jobs)), 1
+        return int(min(accelerator_lanes(size), batch.most_jobs)), 0
     fitting = _CACHE // size // 16 * 16
     if kept <= jacobians <= _OUTER_CACHE // _FEWEST_LANES:
         fitting = max(fitting, _FEWEST_LANES)
     lanes = int(min(fitting, _MOST_LANES, batch.most_jobs))
     is_cheaper_than_refill = fitting >= _MOST_LANES
-    return lanes, max(lanes // 4, 1) if is_cheaper_than_refill else 1
+    return lanes, int(_REFILL_STEPS * lanes) if is_cheaper_than_refill else 0
 
 
-def _advance(step: Callable[[State, Array | None], State], state: State, idle: int) -> State:
-    """Take one step, or as many as leave `idle` lanes with their jobs done."""
-    if idle == 1:
+def _advance(step: Callable[[State, Array | None], State], state: State, patience: int) -> State:
+    """Take one step; or go on until lanes have stood idle for `patience` steps in all."""
+    if patience == 0:
         return step(state, None)
 
-    def unless_done(old: State) -> State:
+    def unless_done(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        old, _, wasted = carry
         running = old.result.running
-        return where_lanes(running, step(old, running), old)
+        new = where_lanes(running, step(old, running), old)
+        idle = (~new.result.running).sum(dtype=jnp.int32)
+        return new, idle, wasted + idle
 
+    lanes, zero = len(state.result.status), jnp.int32(0)
     return lax.while_loop(
-        lambda state: (~state.result.running).sum(dtype=jnp.int32) < idle, unless_done, state
-    )
+        lambda carry: (carry[1] < lanes) & (carry[2] < patience), unless_done, (state, zero, zero)
+    )[0]
 
 
 def _pack(result: Result) -> dict[str, Array]:

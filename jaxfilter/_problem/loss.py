@@ -1,5 +1,6 @@
 """The cost of a fit, ½ Σ s² ρ(|Fᵢ|² / s²), with the losses and the names of SciPy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -71,18 +72,8 @@ class Loss(NamedTuple):
         So a robust fit is a plain one of these residuals, for every solver, test and derivative.
         """
         z = self._squares(residual)
-        at_zero = self.rho(jnp.zeros(1, z.dtype))
-        rise = self.rho(z) - at_zero
-        if self.rho in LOSSES.values():  # these are accurate near zero, and have a slope of 1 there
-            is_small, slope = constant(z) < epsilon(z), jnp.ones_like(z)
-        else:
-            # Near zero the quotient may cancel, as log(1 + z) / z does. It is the mean of ρ′.
-            is_small = constant(z) < epsilon(z) ** (1 / 3)
-            slope = jax.jvp(self.rho, (jnp.where(is_small, z, 1) / 2,), (jnp.ones_like(z),))[1]
-            rounding = _ROUNDINGS * epsilon(z) * (jnp.abs(at_zero) + jnp.abs(slope))
-            is_small &= constant(jnp.abs(z * slope - rise) - rounding) <= 0
-        quotient = jnp.where(is_small, slope, rise / jnp.where(is_small, 1, z))
-        return residual * jnp.sqrt(quotient)
+        is_named = self.rho in LOSSES.values()
+        return residual * (_named_weights if is_named else _weights)(self.rho, z)
 
     def _squares(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """z. The two parts of a complex residual share theirs."""
@@ -96,6 +87,31 @@ class Loss(NamedTuple):
                 for part, leaf in zip(parts, self.layout.leaves, strict=True)
             ]
         )
+
+
+def _weights(rho: Callable[[Array], Array], z: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Near zero the quotient may cancel, as log(1 + z) / z does. There it is the mean of ρ′."""
+    at_zero, is_small = rho(jnp.zeros(1, z.dtype)), constant(z) < epsilon(z) ** (1 / 3)
+    rise = rho(z) - at_zero
+    slope = jax.jvp(rho, (jnp.where(is_small, z, 1) / 2,), (jnp.ones_like(z),))[1]
+    rounding = _ROUNDINGS * epsilon(z) * (jnp.abs(at_zero) + jnp.abs(slope))
+    is_small &= constant(jnp.abs(z * slope - rise) - rounding) <= 0
+    return jnp.sqrt(jnp.where(is_small, slope, rise / jnp.where(is_small, 1, z)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _named_weights(rho: Callable[[Array], Array], z: Float[Array, " m"]) -> Float[Array, " m"]:
+    """These losses are accurate near zero, where they are z."""
+    z = jnp.maximum(z, epsilon(z))
+    return jnp.sqrt(rho(z) / z)
+
+
+@_named_weights.defjvp
+def _(rho: Callable[[Array], Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """One slope serves every column of a Jacobian."""
+    z = jnp.maximum(primals[0], epsilon(primals[0]))
+    weights, slope = _named_weights(rho, *primals), jax.jvp(rho, (z,), (jnp.ones_like(z),))[1]
+    return weights, (slope - weights**2) / (2 * z * weights) * tangents[0]
 
 
 def imaginary_parts(layout: Layout) -> Bool[np.ndarray, " m"]:

@@ -176,11 +176,14 @@ def _next_point(
     interpolates = is_monotone & (interpolated > low) & (interpolated < high)
     interpolates &= (steps < _MOST_INTERPOLATED) & (rejections == 0)
 
-    # After NaN, try ever nearer to each end in turn.
-    fraction = jnp.exp2(-1 - ((rejections + 1) >> 1).astype(a.dtype))
-    fraction = jnp.where(rejections & 1 == 1, fraction, 1 - fraction)
-    retreat = (1 - fraction) * a + fraction * b
-    bisection = jnp.where(rejections > 0, retreat, _midpoint(low, high, extent))
+    def retreat() -> Array:
+        """After NaN, try ever nearer to each end in turn."""
+        fraction = jnp.exp2(-1 - jnp.ceil(rejections.astype(a.dtype) / 2))
+        near, far = select(rejections & 1 == 1, (a, b), (b, a))
+        return (1 - fraction) * near + fraction * far
+
+    midpoint = _midpoint(low, high, extent)
+    bisection = lax.cond(rejections > 0, retreat, lambda: midpoint)
     return jnp.clip(jnp.where(interpolates, interpolated, bisection), low, high), interpolates
 
 

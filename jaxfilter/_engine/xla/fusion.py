@@ -24,7 +24,6 @@ from jaxfilter._jaxprs import (
     bind,
     evaluate,
     has_bodies,
-    operations,
     output_types,
     with_bodies,
 )
@@ -35,6 +34,7 @@ _COST_OF_STORING = 20
 _SHORTEST_KERNEL = 8
 _MOST_COMPARED = 2**20  # entries
 
+_MERGED = ARRAY_OPERATIONS - {"platform_index"}
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _NEVER_COPIED = {
     "cond", "div", "dot_general", "exp", "gather", "log", "pow", "rsqrt", "scan", "sqrt", "while",
@@ -76,11 +76,9 @@ def fused(closed: Any, *arrays: Any, make_kernels: bool, in_kernel: bool = False
 def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
     """The operations that the results need, in order, and the results.
 
-    Scatters cut a step into many kernels, among which XLA cannot share a repeated operation. So
-    where there are any, it appears here only once. Elsewhere XLA's own merging is the faster.
+    A repeated operation, such as one that a function shares with its derivative, appears once.
+    XLA cannot merge the two after they have been pinned or put in different kernels.
     """
-    has_scatter = any(eqn.primitive.name == "scatter-add" for eqn in operations(closed.jaxpr, ()))
-    shared = ARRAY_OPERATIONS - {"platform_index"} if has_scatter else set()
     graph: list[_Operation] = []
     sources: dict[Hashable, _Node] = {}
     recorded: dict[Hashable, list[_Node]] = {}
@@ -89,7 +87,7 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
         return sources.setdefault(_identity(array), _Node(array, np.size(array)))
 
     def record(eqn: JaxprEqn, inputs: list[_Node]) -> list[_Node]:
-        is_shared = eqn.primitive.name in shared
+        is_shared = eqn.primitive.name in _MERGED
         key = (eqn.primitive, *eqn.params.items(), *inputs) if is_shared else len(graph)
         if key not in recorded:
             recorded[key] = [_Node(None, math.prod(out.shape)) for out in output_types(eqn)]
