@@ -16,16 +16,22 @@ def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def only_if(condition: ArrayLike, compute: Callable[[], Tree], otherwise: Any = None) -> Tree:
-    """`lax.cond`, which `jax.vmap` would turn into both branches. The default is zeros."""
+def only_if(
+    condition: ArrayLike, compute: Callable[..., Tree], otherwise: Any = None, *operands: Array
+) -> Tree:
+    """`lax.cond`, which `jax.vmap` would turn into both branches. The default is zeros.
+
+    It is a loop, so XLA may move out of it whatever does not depend on the `operands`.
+    """
     if condition is True:
-        return compute()
+        return compute(*operands)
     if otherwise is None:
-        otherwise = zeros_like_result(compute)
-    start = jnp.asarray(condition), otherwise
-    return jax.lax.while_loop(
-        lambda state: state[0], lambda _: (jnp.array(False), compute()), start
-    )[1]
+        otherwise = zeros_like_result(lambda: compute(*operands))
+
+    def body(state: tuple) -> tuple:
+        return jnp.array(False), compute(*(jnp.where(state[0], a, 0) for a in operands))
+
+    return jax.lax.while_loop(lambda state: state[0], body, (jnp.asarray(condition), otherwise))[1]
 
 
 def zeros_like_result(compute: Callable[[], Tree]) -> Tree:

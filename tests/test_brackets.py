@@ -93,7 +93,11 @@ def test_rounding_is_no_jump():
     assert sol.success.all()
     assert_allclose(sol.x, [1e-10, 1e-12], rtol=1e-3)
     coarse = jf.root(
-        lambda x, a, b: (x + a) - b - 0.3, 0.0, (1e15, 1e15), bounds=(0, 2), solver=jf.Chandrupatla()
+        lambda x, a, b: (x + a) - b - 0.3,
+        0.0,
+        (1e15, 1e15),
+        bounds=(0, 2),
+        solver=jf.Chandrupatla(),
     )
     assert coarse.status == S.ILL_CONDITIONED
 

@@ -18,7 +18,7 @@ from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method
-from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, require_memory
+from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Neumann, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
 from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.equations import Equations, FixedPoint
@@ -109,7 +109,7 @@ def _algebra_for(solver: Method, problem: Equations) -> LinearAlgebra:
             )
     forms = [member._algebra for member in solver._members]
     if isinstance(problem, FixedPoint) and not any(forms):
-        return Krylov()
+        return Neumann()
     algebra = size.form_after(forms)
     # The dense rule for a root inverts against an m × m identity.
     fits = problem.is_fit or size._replace(unknowns=max(size.rows, size.unknowns)).can_be_dense

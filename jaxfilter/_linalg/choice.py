@@ -16,6 +16,7 @@ from jaxfilter._linalg.dense.inverse import Inverse
 from jaxfilter._linalg.dense.jacobian import DenseJacobian
 from jaxfilter._linalg.krylov.inverse import KrylovInverse
 from jaxfilter._linalg.krylov.jacobian import Products
+from jaxfilter._linalg.krylov.neumann import NeumannInverse
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import Jacobian, LinearSolver
 from jaxfilter._linalg.sparse.inverse import SparseInverse
@@ -108,6 +109,12 @@ class Krylov(eqx.Module):
                 "`matrix_free=False`."
             )
         return Products(stored, matrix, residual.size, is_square, self.preconditioner)
+
+
+class Neumann(Krylov):
+    """For the derivatives of a fixed point."""
+
+    linear_solver: ClassVar[type[LinearSolver]] = NeumannInverse
 
 
 class Differences(Krylov):

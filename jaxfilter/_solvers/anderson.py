@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
@@ -24,6 +25,7 @@ from jaxfilter._termination.fixed_point import FixedPointMonitor
 # These are heuristics of ours.
 _ENVELOPE = 1000  # after k steps, an accelerated one must leave at most this times ‖F(x₀)‖ / k
 _MOST_HALVINGS = 64  # of a plain step that meets NaN or inf
+_FEW_STEPS = 20  # plain steps that would reach rounding error in so many need no help
 _GROWTH, _SHRINKAGE = 2, 4  # of the radius
 
 
@@ -139,21 +141,26 @@ class Anderson(Solver):
         monitor, zeros = old.monitor.observe(problem, (trial, value, size), stats, failure)
 
         x, residual, norm_ = select(accepted, (trial, value, size), old[1:4])
-        ahead, length, memory = (
-            x + jnp.exp2(-halvings.astype(x.dtype)) * residual,
-            old.length,
-            old.memory,
+        ahead = x + jnp.exp2(-halvings.astype(x.dtype)) * residual
+        # Differences of rounding errors would only stir up the unknowns that are small.
+        is_useful = (
+            accepted & ~first & ~zeros.any() & (size > FLOOR * epsilon(x) * jnp.abs(x).max())
         )
-        if self.memory:
-            # Differences of rounding errors would only stir up the unknowns that are small.
-            is_useful = accepted & ~first & (size > FLOOR * epsilon(x) * jnp.abs(x).max())
+        is_useful &= is_accelerated | (size > epsilon(x) ** (1 / _FEW_STEPS) * old.norm)
+
+        def accelerated() -> tuple[_Memory, Array, Array]:
             change = residual - old.residual
-            memory = memory.with_step(change, x - old.x + change)
-            memory = memory._replace(used=jnp.where(is_useful & ~zeros.any(), memory.used, 0))
+            memory = old.memory.with_step(change, x - old.x + change)
             extrapolation = memory.extrapolation(residual)
             full_length = norm(extrapolation)
             length = jnp.where(jnp.isfinite(full_length), jnp.minimum(full_length, radius), 0)
-            ahead += jnp.where(length > 0, length / full_length * extrapolation, 0)
+            shift = jnp.where(length > 0, length / full_length * extrapolation, 0)
+            return memory, ahead + shift, length
+
+        plain = old.memory._replace(used=jnp.int32(0)), ahead, jnp.zeros_like(size)
+        memory, ahead, length = (
+            lax.cond(is_useful, accelerated, lambda: plain) if self.memory else plain
+        )
 
         def describe() -> Report:
             kind = first_of(Kind.PLAIN, (first, Kind.START), (is_accelerated, Kind.INTERPOLATION))

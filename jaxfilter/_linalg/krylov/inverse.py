@@ -17,7 +17,7 @@ class KrylovInverse(NamedTuple):
 
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
-        matrix, (forward, backward) = _slope(system, z), system.preconditioner or (None, None)
+        matrix, (forward, backward) = slope_of(system, z), system.preconditioner or (None, None)
         held = False if system.held is None else system.held
 
         # A singular G_zᵀ misses a part of about 1 in a random right-hand side.
@@ -29,13 +29,13 @@ class KrylovInverse(NamedTuple):
         # The first pass finds a Newton step, and the second how much G_z changes along it.
         def newton(rhs: Array, _: None) -> tuple[Array, Array]:
             step = jnp.where(held, 0, krylov_solve(matrix, rhs, tolerance, forward).x)
-            return _slope(system, z - step) @ step - matrix @ step, norm(step)
+            return slope_of(system, z - step) @ step - matrix @ step, norm(step)
 
         _, (step, change) = lax.scan(newton, system.equations(z), length=2)
         return cls(), has_full_rank & (change <= MULTIPLE_ROOT * step)
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
-        matrix, (forward, backward) = _slope(system, z), system.preconditioner or (None, None)
+        matrix, (forward, backward) = slope_of(system, z), system.preconditioner or (None, None)
         # In reverse mode the error is the residual times dz, so the rows stay as they are.
         return lax.custom_linear_solve(
             matrix.apply,
@@ -45,5 +45,5 @@ class KrylovInverse(NamedTuple):
         )
 
 
-def _slope(system: ImplicitSystem, z: Float[Array, " n"]) -> LinearMap:
+def slope_of(system: ImplicitSystem, z: Float[Array, " n"]) -> LinearMap:
     return LinearMap.jacobian(system.equations, z, system.has_forward_mode)
