@@ -18,6 +18,9 @@ nav:
       - When a solve fails: statuses.md
   - Guides:
       - Choosing a solver: solvers.md
+      - Fitting data: fitting.md
+      - One unknown in a bracket: brackets.md
+      - Fixed points: fixed-points.md
       - Minimisation: minimize.md
       - ODE solves and other JAX code: functions.md
       - Kinks and NaN derivatives: nonsmooth.md

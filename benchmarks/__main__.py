@@ -27,7 +27,7 @@ def main():
         nargs="+",
         default=[""],
         metavar="TEXT",
-        help="only the solvers (robustness, nist), parts (performance, sparse) or work (device) "
+        help="only the solvers (robustness, nist), parts (performance, sparse, everyday) or work (device) "
         "so named",
     )
     options = parser.parse_args()

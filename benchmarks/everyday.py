@@ -1,4 +1,4 @@
-"""Error bars, robust fits, brackets and fixed points"""
+"""Error bars, robust fits, brackets and fixed points; rewrites the tables of their pages"""
 
 import functools
 
@@ -11,8 +11,9 @@ import scipy.optimize
 
 import jaxfilter as jf
 from benchmarks.problems import brackets, nist, spectra
-from benchmarks.report import compile_timed, is_wanted, print_table, race, rounded
+from benchmarks.report import compile_timed, is_wanted, race, rounded
 from benchmarks.speed import jobs
+from benchmarks.speed.page import publish
 
 MOST_IN_A_LOOP = 256
 
@@ -27,7 +28,7 @@ def deviations(options):
         digits[name] = -np.log10(np.abs(np.array(errors) / certified - 1).max())
         jax.clear_caches()
     worst = sorted(digits, key=lambda name: np.nan_to_num(digits[name]))[:3]
-    print_table(["Problem", "Digits"], [[name, f"{digits[name]:.1f}"] for name in worst])
+    publish("deviations", ["Problem", "Digits"], [[name, f"{digits[name]:.1f}"] for name in worst])
 
 
 def robust_fits(_):
@@ -60,12 +61,13 @@ def robust_fits(_):
             zip(*map(by_scipy, data[:MOST_IN_A_LOOP]), strict=True)
         ),
     }
-    rows = []
+    rows, compiling = [], {"jaxfilter": seconds}
     for name, ((x, _), time) in race(contenders, data, rounds=3).items():
         solved = sum(map(is_answer, np.asarray(x), data))
-        rows.append([name, f"{solved / len(x):.2%}", rounded(solved / time)])
-    print_table(["Solver", "Verified", "Per second"], rows)
-    print(f"Compiling took {seconds:.1f} s.\n")
+        rows.append(
+            [name, f"{solved / len(x):.2%}", rounded(solved / time), rounded(compiling.get(name))]
+        )
+    publish("robust-fits", ["Solver", "Verified", "Per second", "Compile, s"], rows)
 
 
 def evaluations(_):
@@ -81,7 +83,7 @@ def evaluations(_):
             solved += bool(sol.success & ((sol.fun == 0) | np.isclose(sol.x, x, 2e-8, 2e-12)))
             counts.append((sol.stats.fn_evals, peer.function_calls))
         rows.append([label, f"{solved} of {len(cases)}", *map(rounded, np.mean(counts, 0))])
-    print_table(["Set", "Solved", "Evaluations", "brentq"], rows)
+    publish("evaluations", ["Set", "Solved", "Evaluations", "brentq"], rows)
 
 
 def bracket_batches(_):
@@ -110,7 +112,7 @@ def bracket_batches(_):
             for x, time in race(programs, jax.device_put(data), rounds=20).values()
         ]
         rows.append([label, *map(rounded, [*rates, rates[0] / rates[1]])])
-    print_table(["Equation", "Per second", "optimistix Bisection", "Ratio"], rows)
+    publish("bracket-batches", ["Equation", "Per second", "optimistix Bisection", "Ratio"], rows)
 
 
 @jax.enable_x64(False)
@@ -162,7 +164,9 @@ def equilibrium_layer(_):
             programs, *jax.device_put((weights, inputs)), rounds=40
         ).items()
     ]
-    print_table(["Solver", "Batch", "ms", "Compile, s", "Error of the gradient"], rows)
+    publish(
+        "equilibrium-layer", ["Solver", "Batch", "ms", "Compile, s", "Error of the gradient"], rows
+    )
 
 
 def _error(found, exact):

@@ -1,4 +1,4 @@
-"""Write tables and plots into docs/performance.md."""
+"""Write tables and plots into the manual."""
 
 import re
 from pathlib import Path
@@ -12,14 +12,11 @@ COLOURS = {"jaxfilter": "C0", "optimistix": "C1", "SciPy": "C2", "Newton": "0.4"
 
 
 def publish(name, header, rows):
-    """Print a table, and put it in place of the one that follows `<!-- name -->` on the page."""
-    table, page = markdown_table(header, rows), DOCS / "performance.md"
+    """Print a table, and put it in place of the one that follows `<!-- name -->` in the manual."""
+    table, mark = markdown_table(header, rows), f"<!-- {name} -->\n\n"
     print(table + "\n", flush=True)
-    old = rf"(<!-- {name} -->\n\n)(\|.*\n)*"
-    text, found = re.subn(old, lambda match: f"{match[1]}{table}\n", page.read_text())
-    if found != 1:
-        raise ValueError(f"{page.name} must have one mark `<!-- {name} -->`, but has {found}.")
-    page.write_text(text)
+    (page,) = (path for path in DOCS.glob("*.md") if mark in path.read_text())
+    page.write_text(re.sub(rf"{mark}(\|.*\n)*", lambda _: f"{mark}{table}\n", page.read_text()))
 
 
 def plot(name, label, sweep):

@@ -55,7 +55,7 @@ def _series(
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """The sum, and whether each entry of it has converged, whatever its unit."""
 
-    def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(state: tuple) -> tuple:
         total, term, limit, *_ = state
         term = matrix(term) + term
         total, limit = total + term, _RATE * limit
