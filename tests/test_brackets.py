@@ -102,6 +102,15 @@ def test_rounding_is_no_jump():
     assert coarse.status == S.ILL_CONDITIONED
 
 
+def test_noise_around_a_triple_root_is_no_jump():
+    def solve(c):
+        options = {"bounds": (0, 1), "solver": jf.Chandrupatla()}
+        return jf.root(lambda x: x**3 - 3 * c * x * x + 3 * c * c * x - c**3, 0 * c, **options)
+
+    sol = jax.vmap(solve)(np.linspace(0.1, 0.9, 200, dtype="float32"))
+    assert set(sol.status.tolist()) <= {S.CONVERGED, S.ILL_CONDITIONED}
+
+
 def test_an_explicit_tol_and_a_function_with_no_derivative():
     def on_host(x):
         return jax.pure_callback(lambda x: np.cos(x) - x, x, x)

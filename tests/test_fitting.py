@@ -191,6 +191,45 @@ def test_constraints_against_elimination():
     assert_allclose(slope.covariance, expected, rtol=1e-2)
 
 
+@pytest.mark.parametrize(("dtype", "tol"), [("float64", 1e-6), ("float32", 3e-3)])
+def test_constraints_on_unknowns_of_any_size(dtype, tol):
+    def solve(start, unit, limit):
+        slow = jf.Inequality(lambda p, y: p[1], upper=limit)
+        return jf.least_squares(
+            misfit, np.asarray(start, dtype), np.asarray(unit * Y, dtype), constraints=slow
+        )
+
+    held = np.linalg.lstsq(np.stack([np.exp(-T), T**0], 1), Y)[0]
+    for limit, expected in [(100.0, curve_fit(T, Y)[0]), (1.0, [held[0], 1, held[1]])]:
+        for unit in (1e-2, 1e-4, 1e-9):
+            sol = solve([unit, 0.5, 0], unit, limit)
+            assert sol.success
+            assert_allclose(sol.x / np.array([unit, 1, unit]), expected, rtol=tol)
+            assert_allclose(sol.cost, sol.violation**2 / 2, rtol=tol)
+    pull = misfit(sol.x, 1e-9 * Y) @ jax.jacfwd(misfit)(sol.x, Y)[:, 1]
+    assert_allclose(sol.multipliers.constraints, -pull, rtol=10 * tol)
+
+
+@pytest.mark.slow
+def test_a_loss_with_an_unused_root_at_a_masked_residual():
+    def total(loss, scale):
+        y = np.where(np.arange(T.size) == 7, np.nan, WITH_OUTLIERS)
+        sol = jf.least_squares(
+            lambda a: misfit(jnp.stack([a, 1.3, 0.5]), y),
+            1.0,
+            loss=loss,
+            f_scale=scale,
+            covariance=True,
+        )
+        return sol.x + sol.cost + 10 * sol.stderr
+
+    def huber(z):
+        return jnp.where(z <= 1, z, 2 * jnp.sqrt(z) - 1)
+
+    own, named = (jax.value_and_grad(total, 1)(loss, 0.1) for loss in (huber, "huber"))
+    assert_allclose(own, named, rtol=1e-6)
+
+
 def test_stepping_a_robust_fit_with_a_parameter_held_by_a_constraint():
     options = {"loss": "huber", "f_scale": 0.1, "covariance": True}
     held = jf.Equality(lambda p, y: 3 * p[2] - 1.5)

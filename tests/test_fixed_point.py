@@ -60,6 +60,44 @@ def test_every_contraction_converges(name, rate, dtype, tol):
     assert_allclose(sol.x / units, expected, tol, 1e-24 if "zero" in name else tol)
 
 
+def test_a_pause_in_the_residuals_fall_is_not_noise():
+    generator = np.random.default_rng(0)
+    chains, rewards = (
+        generator.dirichlet(np.full(20, 0.1), (64, 20)),
+        generator.normal(size=(64, 20)),
+    )
+    for chain, reward in zip(0.9999 * chains, rewards, strict=True):
+        sol = jf.fixed_point(lambda v, a=chain, b=reward: a @ v + b, np.zeros(20))
+        exact = np.linalg.solve(np.eye(20) - chain, reward)
+        assert sol.success
+        assert_allclose(sol.x, exact, atol=1e-8 * abs(exact).max())
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_fixed_point_within_the_noise_around_zero(dtype):
+    def fn(x, offset):
+        return (
+            jax.nn.softplus(np.asarray(0.9 * ROTATION, dtype) @ x + 0.3)
+            - 0.8543552444685272
+            + offset
+        )
+
+    for offset in (0.0, 1e-10):
+        sol = jf.fixed_point(fn, np.asarray(OFFSET, dtype), offset)
+        assert sol.success
+        assert_allclose(sol.x, 0, atol=10 * offset + 30 * np.finfo(dtype).eps)
+
+
+def test_a_faint_slow_mode_keeps_its_derivative():
+    matrix = np.array([[1, 1], [1, -1]]) * [0.3, 1 - 1e-6] @ np.array([[1, 1], [1, -1]]) / 2
+
+    def solve(scale):
+        return jf.fixed_point(lambda x: matrix @ x + scale * np.array([1 + 3e-10, 1]), [0, 0]).x
+
+    x, slope = jax.jvp(solve, (1.0,), (1.0,))
+    assert_allclose(slope, x, rtol=1e-7)
+
+
 def test_acceleration_pays():
     fn = CONTRACTIONS["Bellman"]
     plain, fast = (
@@ -74,6 +112,7 @@ def test_maps_that_must_not_pass(dtype):
     maps = [
         lambda x: x + 1,
         lambda x: x + jnp.exp(-x),
+        lambda x: jnp.stack([x[0] + jnp.exp(5 - x[0]), x[1] / 2 + 1]),
         lambda x: x + 1 / x,
         lambda x: x * x + 1,
         lambda x: jnp.log(x - 9),

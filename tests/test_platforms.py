@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
+from jaxfilter._api import closures
 from jaxfilter._engine import loop
 from jaxfilter._engine.xla import deferred
 from jaxfilter._linalg.dense.jacobi import jacobi_eigh, jacobi_svd
@@ -169,11 +170,17 @@ def test_jacobis_eigendecomposition_against_lapack(dtype):
     assert_allclose(vectors @ vectors.mT, np.broadcast_to(np.eye(35), (3, 35, 35)), atol=tol)
 
 
-def test_a_deferred_program_dies_with_its_function():
+def test_a_program_dies_with_its_function_unless_it_is_among_the_recent(monkeypatch):
     def count():
         gc.collect()
         return sum(isinstance(thing, deferred._Call) for thing in gc.get_objects())
 
+    def solve(size):
+        assert_allclose(jf.root(lambda x: x - 2, np.zeros(size), solver=jf.Newton()).x, 2)
+
+    monkeypatch.setattr(closures, "_recent", {})
+    monkeypatch.setattr(closures, "_MOST_RECENT", 1)
+    solve(1)
     before = count()
-    assert_allclose(jf.root(lambda x: x - 2, 0.0, solver=jf.Newton()).x, 2)
+    solve(2)
     assert count() <= before

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,9 +10,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import PyTree
 
 from jaxfilter._engine.devices import on_each_device
+from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.array_likes import readings
 
 _MOST_PROGRAMS = 256
@@ -33,23 +37,30 @@ def as_tree(fn: Any) -> Any:
     return fn
 
 
-def call_compiled(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def is_eager() -> bool:
+    """Whether a jitted call would now be compiled and run by itself."""
+    return not (jax.config.values["jax_disable_jit"] or is_traced(lax.neg(np.int32(0))))
+
+
+def call_compiled(
+    fn: Callable[..., PyTree], *arguments: PyTree, run: Callable[..., PyTree] = operator.call
+) -> PyTree:
     """`fn(*arguments)` under `jax.jit`, with arrays traced and all else static.
 
     Functions among the arguments are held weakly, so that a program, and all that its function
-    closed over, is freed with that function.
+    closed over, is freed with that function. `run(program, arrays)` makes the call.
     """
     each = [_prepared(fn, reading) for reading in readings(arguments)]
     *earlier, last = sorted(each, key=lambda prepared: prepared[0] not in _programs)
     errors = []
     for prepared in earlier:
         try:
-            return _run(*prepared)
+            return run(*_program(*prepared))
         except (TypeError, ValueError, LookupError, AttributeError, NotImplementedError) as error:
             _programs.pop(prepared[0], None)
             errors.append(f"{type(error).__name__}: {error}".partition("\n")[0])
     try:
-        return _run(*last)
+        return run(*_program(*last))
     except Exception as error:
         for text in dict.fromkeys(errors):
             error.add_note(f"With the array-likes in `args` read another way: {text}")
@@ -79,13 +90,13 @@ def _prepared(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Calla
     return key, call, arrays
 
 
-def _run(key: tuple, call: Callable, arrays: PyTree) -> PyTree:
+def _program(key: tuple, call: Callable, arrays: PyTree) -> tuple[Callable, PyTree]:
     if not key:
-        return jax.jit(call)(arrays)
+        return jax.jit(call), arrays
     program = _programs[key] = _programs.pop(key) if key in _programs else jax.jit(call)
     if len(_programs) > _MOST_PROGRAMS:
         del _programs[next(iter(_programs))]
-    return program(arrays)
+    return program, arrays
 
 
 class _Weak(weakref.ref):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfilter._result import Status
 
 _MOST_ROWS = 40  # of a table
+_MASKING = "If data are missing, mask their residuals: `jnp.where(jnp.isnan(y), 0, model - y)`."
 
 
 def nonfinite_residual(solution: Any) -> str:
@@ -21,11 +22,8 @@ def nonfinite_residual(solution: Any) -> str:
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             name = _name({"fn(x)": solution.fun}, bad[0], len(lane))
             others = f", and {bad.size - 1} more are not finite" if bad.size > 1 else ""
-            return (
-                f"\n{_opening(lane)} residual `{name}` is {values[bad[0]]} at the start{others}. "
-                "If data are missing, mask their residuals: "
-                "`jnp.where(jnp.isnan(y), 0, model - y)`."
-            )
+            text = f"\n{_opening(lane)} residual `{name}` is {values[bad[0]]} at the start{others}."
+            return text if solution.cost is None else f"{text} {_MASKING}"
     return ""
 
 

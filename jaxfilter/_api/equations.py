@@ -7,7 +7,8 @@ from typing import Any, Self
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Call, Posed, aux_at
-from jaxfilter._api.compiled import as_tree, spread
+from jaxfilter._api.closures import shared
+from jaxfilter._api.compiled import spread
 from jaxfilter._api.fits import Fit, FitOptions
 from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options
@@ -43,7 +44,8 @@ def equations_call(
     limits = parse_bounds(bounds, x0)
     for member in options.solver._members:
         member._check_bounds(limits)
-    parts = kind, as_tree(fn), spread(args), limits, fit
+    args = spread(args)
+    parts = kind, shared(fn, x0, args, options.solver), args, limits, fit
     return Call(_PosedEquations, x0, options, parts)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter._engine.chain import Chain
+from jaxfilter._engine.chain import Chain, wrap_members
 from jaxfilter._engine.protocol import Method, Solver, map_numbers
 from jaxfilter._jaxprs import can_trace
 from jaxfilter._problem.equations import Equations
@@ -45,8 +45,4 @@ def with_kinks(
 
 
 def _checked(solver: Method, count: int) -> Method:
-    if isinstance(solver, Chain):
-        members = (_checked(member, count) for member in solver.solvers)
-        return Chain(*members, from_best=solver.from_best)
-    assert isinstance(solver, Solver)
-    return CheckedAtKinks(solver, count)
+    return wrap_members(solver, lambda member: CheckedAtKinks(member, count))

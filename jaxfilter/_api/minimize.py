@@ -1,12 +1,14 @@
 """Minimise f(x) subject to bounds and constraints."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import ArrayLike, PyTree
 
 from jaxfilter._api.call import Call
-from jaxfilter._api.compiled import as_tree, spread
+from jaxfilter._api.closures import shared
+from jaxfilter._api.compiled import spread
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.options import Options
 from jaxfilter._api.programs import Multipliers, PosedProgram
@@ -96,6 +98,8 @@ def minimize_call(
     options = options.checked(FilterSQP(matrix_free=True) if is_large_box else able())
     options.require(needs, able.__name__)
 
-    each = [(name, as_tree(c.fn), given_limits(c)) for name, c in named.items()]
-    parts = as_tree(fn), spread(args), limits, each, structure, multipliers, fit
+    args = spread(args)
+    opened = functools.partial(shared, x0=x0, args=args, solver=options.solver)
+    each = [(name, opened(c.fn), given_limits(c)) for name, c in named.items()]
+    parts = opened(fn), args, limits, each, structure, multipliers, fit
     return Call(PosedProgram, x0, options, parts)

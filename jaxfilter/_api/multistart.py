@@ -11,7 +11,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxfilter._api.compiled import as_tree, call_compiled, spread
+from jaxfilter._api.closures import shared
+from jaxfilter._api.compiled import call_compiled, is_eager, spread
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.fixed_point import fixed_point
 from jaxfilter._api.least_squares import least_squares
@@ -21,6 +22,7 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, finite_or_zero, positive_or_one
 from jaxfilter._checks import check_count, check_real
 from jaxfilter._engine.devices import map_over_mesh
+from jaxfilter._engine.threads import dealt, gathered, in_threads, thread_count
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.starts import checked_starts, sample_starts
@@ -121,15 +123,17 @@ def multistart(
     starts = checked_starts(starts)
 
     # Check these while their values are known, then trace them so that new ones compile nothing.
-    parse_bounds(options.get("bounds"), _take(starts, 0))
+    x0 = _take(starts, 0)
+    parse_bounds(options.get("bounds"), x0)
     if options.get("tol") is not None:
         check_real("tol", options["tol"], closed=True)
     if solve is least_squares:
         options |= _fit_options(options).checked()._asdict()
     for name in options.keys() & {"args", "bounds", "solver", "tol"}:
         (options[name],) = spread((options[name],))
+    fn = shared(fn, x0, spread(options.get("args", ())), options.get("solver"))
     try:
-        many = call_compiled(_solve_all, solve, as_tree(fn), starts, mesh, options)
+        many = _solve_on_every_core(solve, fn, starts, mesh, options)
     except (TypeError, ValueError, IndexError) as error:
         if count is not None and eqx.is_array(starts) and starts.ndim == 1:
             error.add_note(
@@ -144,18 +148,50 @@ def multistart(
     )
 
 
-def _solve_all(
+def _solve_on_every_core(
     solve: Callable[..., Solution], fn: Callable, starts: PyTree, mesh: Mesh | None, options: dict
 ) -> Multistart:
+    """A queue keeps one core busy. Outside `jit`, threads can each run one, of the same program."""
     arrays, static = eqx.partition(starts, eqx.is_array)
+    threads = thread_count(arrays) if mesh is None and is_eager() else 1
+    if threads == 1 or options.get("progress"):
+        return call_compiled(_solve_and_rank, solve, fn, arrays, static, mesh, options)
+    shares = dealt(arrays, threads)
 
+    def run(program: Callable, arguments: tuple) -> list[Solution]:
+        return in_threads(program, [(share, *arguments[1:]) for share in shares])
+
+    parts = call_compiled(_solve_all, shares[0], solve, fn, static, None, options, run=run)
+    is_robust = _fit_options(options).is_robust
+    return call_compiled(_gather_and_rank, solve, parts, arrays, is_robust, options.get("tol"))
+
+
+def _solve_and_rank(
+    solve: Callable, fn: Callable, arrays: PyTree, static: PyTree, mesh: Mesh | None, options: dict
+) -> Multistart:
+    batch = _solve_all(arrays, solve, fn, static, mesh, options)
+    return _ranked(solve, batch, arrays, _fit_options(options).is_robust, options.get("tol"))
+
+
+def _gather_and_rank(solve: Callable, parts: list[Solution], starts: PyTree, *rest: Any) -> Any:
+    return _ranked(solve, gathered(parts, like=starts), starts, *rest)
+
+
+def _solve_all(
+    arrays: PyTree, solve: Callable, fn: Callable, static: PyTree, mesh: Mesh | None, options: dict
+) -> Solution:
     def solve_one(x0: PyTree) -> Solution:
         return eqx.filter(solve(fn, eqx.combine(x0, static), **options), eqx.is_array)
 
-    batch = jax.vmap(solve_one)(arrays) if mesh is None else map_over_mesh(solve_one, arrays, mesh)
+    return jax.vmap(solve_one)(arrays) if mesh is None else map_over_mesh(solve_one, arrays, mesh)
+
+
+def _ranked(
+    solve: Callable, batch: Solution, starts: PyTree, is_robust: bool, tol: Any
+) -> Multistart:
     objective = batch.fun if solve is minimize else jnp.zeros_like(batch.violation)
     if solve is least_squares:  # ‖F‖ ranks as its square does, and cannot underflow
-        objective = batch.cost if _fit_options(options).is_robust else batch.violation
+        objective = batch.cost if is_robust else batch.violation
     rank = constant(jnp.where(batch.success, objective, jnp.inf))
     violation = (
         batch.violation if batch.constraint_violation is None else batch.constraint_violation
@@ -164,7 +200,7 @@ def _solve_all(
     best = jnp.where(batch.success.any(), rank.argmin(), violation.argmin())
 
     units = units_of(constant(as_rows(starts)))
-    tol = default_tolerance(units) if options.get("tol") is None else options["tol"]
+    tol = default_tolerance(units) if tol is None else tol
     return Multistart(batch, _take(batch, best), rank, units, jnp.asarray(tol, units.dtype))
 
 

@@ -18,6 +18,7 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, finite_or_zero, joined
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
+from jaxfilter._engine.chain import wrap_members
 from jaxfilter._linalg.choice import MOST_KKT_ROWS, Dense, Size
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
@@ -27,6 +28,7 @@ from jaxfilter._problem.layout import Layout, as_float_arrays
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
+from jaxfilter._solvers.rescaled import Rescaled
 
 
 class Multipliers(eqx.Module):
@@ -84,6 +86,8 @@ class PosedProgram(Posed):
             _check_size(problem.size)
         problem = problem.using(constant(problem.size.form_after(forms)))
         solver = with_kinks(solver, problem, start, options.has_default_solver)
+        if fit is not None and (residual := fit.residual) is not None:
+            solver = wrap_members(solver, lambda member: Rescaled(member, residual))
         return cls(options.watching(solver), problem, start, fit, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:

@@ -1,6 +1,7 @@
 """Several solvers, each of which runs if those before it have failed."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax
 
 from jaxfilter._arrays import all_finite, select
 from jaxfilter._checks import check_flag
-from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._result import Result, Status
 
 
@@ -51,6 +52,14 @@ class Chain(Method):
     def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> Method:
         solvers = (solver._specialised(problem, unknowns, args) for solver in self.solvers)
         return Chain(*solvers, from_best=self.from_best)
+
+
+def wrap_members(method: Method, wrap: Callable[[Solver], Solver]) -> Method:
+    if isinstance(method, Chain):
+        members = (wrap_members(member, wrap) for member in method.solvers)
+        return Chain(*members, from_best=method.from_best)
+    assert isinstance(method, Solver)
+    return wrap(method)
 
 
 def better_of(problem: Any, failure: Result, new: Result) -> Result:

@@ -32,7 +32,7 @@ def run(
     alone = in_batch = _machine(solver, problem, x0, wanted)
     if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
         quiet = dataclasses.replace(solver, progress=False)
-        in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver.name))
+        in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver._name))
 
     def solve(batch: Batch, operands: list[Array]) -> Result:
         machine = in_batch if batch.shape else alone

@@ -91,6 +91,31 @@ class Solver(Method):
         return None
 
 
+class Wrapper(Solver):
+    """A solver that runs another, and passes for it. Its state has that one's as `inner`."""
+
+    solver: eqx.AbstractVar[Solver]
+
+    @property
+    def _handles(self) -> set[str]:
+        return self.solver._handles
+
+    @property
+    def _name(self) -> str:
+        return self.solver._name
+
+    @property
+    def _members(self) -> tuple[Method, ...]:
+        return self.solver._members
+
+    @property
+    def _measure_names(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.solver._measure_names
+
+    def _corners(self, state: Any) -> Float[Array, "slots k"] | None:
+        return self.solver._corners(state.inner)
+
+
 def map_numbers(convert: Callable[[Any], Any], options: PyTree) -> PyTree:
     """Convert the numbers among options and solvers' fields. A user's objects stay as they are."""
 

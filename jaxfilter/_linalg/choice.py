@@ -29,7 +29,7 @@ _MOST_DENSE_HESSIAN = 1000  # unknowns, as the first choice if there are no cons
 MOST_KKT_ROWS = 5000  # unknowns and constraints together, as any choice
 
 # For the sparse form. docs/sparse.md gives the reasons.
-_LEAST_SPARSE, _MOST_SPARSE = 100, 50_000  # unknowns, unless it is required
+LEAST_SPARSE, _MOST_SPARSE = 100, 50_000  # unknowns, unless it is required
 _LEAST_SPARSITY = 4  # places for each entry, to be preferred to the dense form
 _MOST_PER_ROW = 100  # entries on average, to be preferred to the matrix-free form
 _DENSE_SPEEDUP = 100  # m n² over the work of a sparse factorisation that takes as long
@@ -177,7 +177,7 @@ class Size(NamedTuple):
         most, (m, n) = min(_MOST_ENTRIES, int(memory()) // _BYTES_FOR_ENTRY), self._shape
         if is_required:
             return most
-        if not _LEAST_SPARSE <= n <= _MOST_SPARSE:
+        if not LEAST_SPARSE <= n <= _MOST_SPARSE:
             return 0
         is_dense = isinstance(self.forms()[0], Dense)
         return min(most, m * n // _LEAST_SPARSITY if is_dense else _MOST_PER_ROW * max(m, n))

@@ -60,7 +60,13 @@ class Loss(NamedTuple):
                 )
             return jnp.asarray(value, z.dtype)
 
-        return cls(jax.vmap(rho), scale, layout)
+        def guarded(z: Array) -> Array:
+            """The derivatives at zero are taken beside it: an unused branch may hold √z."""
+            beside, is_zero = float(jnp.finfo(z.dtype).tiny) ** 0.25, z == 0
+            error = constant(rho(jnp.zeros((), z.dtype)) - rho(jnp.asarray(beside, z.dtype)))
+            return jax.vmap(rho)(z + jnp.where(is_zero, beside, 0)) + jnp.where(is_zero, error, 0)
+
+        return cls(guarded, scale, layout)
 
     def cost(self, residual: Float[Array, " m"]) -> Float[Array, ""]:
         terms = jnp.where(imaginary_parts(self.layout), 0, self.rho(self._squares(residual)))

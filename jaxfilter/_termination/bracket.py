@@ -47,20 +47,24 @@ def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
 
 
 def status_when_closed(problem: Equations, bracket: Bracket) -> Int[Array, ""]:
-    """The verdict on a bracket with no room left, from two samples of F beside it."""
+    """The verdict on a bracket with no room left, from a near and a far sample on each side."""
     assert problem.box is not None
-    x, tol = bracket.best[0][None], default_tolerance(bracket.a)
+    x, tol = bracket.best[0], default_tolerance(bracket.a)
     rise = jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
-    is_rounding = rise <= MARGIN * inner_error(problem.residual, x)[0]
-    least_size = tol**0.5 * jnp.minimum(problem.box.upper - problem.box.lower, 1)
-    length = jnp.where(
-        is_rounding, MOST_UNCERTAINTY * jnp.maximum(jnp.abs(x), least_size), tol**0.5 * jnp.abs(x)
-    )
-    points = jnp.stack([problem.project(x - length), problem.project(x + length)])
-    beside = jnp.fmax(*jnp.abs(lax.map(lambda point: problem.residual(point)[0], points)))
+    least_size = tol**0.5 * jnp.minimum(problem.box.upper - problem.box.lower, 1)[0]
+    near, far = tol**0.5 * jnp.abs(x), MOST_UNCERTAINTY * jnp.maximum(jnp.abs(x), least_size)
+
+    def sample(offset: Array) -> tuple[Array, Array]:
+        point = problem.project((x + offset)[None])
+        return jnp.abs(problem.residual(point)[0]), inner_error(problem.residual, point)[0]
+
+    # The rounding error is taken at a distance, since at a pole it is as large as F.
+    values, errors = lax.map(sample, jnp.stack([near, -near, far, -far]))
+    is_rounding = rise <= MARGIN**2 * jnp.fmax(errors[2], errors[3])
+    beside = jnp.fmax(*jnp.where(is_rounding, values[2:], values[:2]))
     passed = Status.CONVERGED if problem.tol is None else Status.STALLED
     return first_of(
         Status.DISCONTINUOUS,
         ((MARGIN * rise <= beside) & (rise < jnp.inf), passed),
-        (is_rounding & (rise <= MARGIN * beside), Status.ILL_CONDITIONED),
+        (is_rounding, Status.ILL_CONDITIONED),
     )

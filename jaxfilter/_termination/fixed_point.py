@@ -4,14 +4,14 @@ An iteration cannot estimate its own error: a slow mode may hide beneath the oth
 on until rounding or noise stops it. Differences then show whether each unknown is accurate.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, finite_or_zero, select
-from jaxfilter._linalg.krylov.estimates import row_sums
+from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.equations import FLOOR, Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.noise import default_tolerance
@@ -20,6 +20,9 @@ from jaxfilter._termination.root import MOST_UNCERTAINTY
 # Trials without a new least ‖F‖, which must also be a quarter of all trials. The second is long
 # because a contraction in another norm may let ‖F‖₂ rise for a while. They are heuristics of ours.
 _STAGNANT, _STALLED = 20, 2000
+_SAMPLES = 4  # directions, for the terms and for the noise; a power of two
+_AMPLIFICATION = 256  # of rounding errors by a slow contraction, as on a rotation
+_DEVIATIONS = 16  # the noise, in second differences
 
 
 class Verdict(NamedTuple):
@@ -33,13 +36,12 @@ class FixedPointMonitor(NamedTuple):
 
     result: Result
     reach: Float[Array, " n"]  # the largest |xⱼ| since that unknown was last set to zero
-    first_size: Float[Array, ""]
+    origin: Float[Array, " n"]  # x₀
     stagnant: Int[Array, ""]  # trials since the least ‖F‖
 
     @classmethod
     def start(cls, x0: Float[Array, " n"]) -> Self:
-        size = jnp.abs(x0).max(initial=1)
-        return cls(Result.before_start(x0, x0.size), jnp.zeros_like(x0), size, jnp.int32(0))
+        return cls(Result.before_start(x0, x0.size), jnp.zeros_like(x0), x0, jnp.int32(0))
 
     def observe(
         self, problem: Equations, point: tuple[Array, Array, Array], stats: Stats, failure: Array
@@ -50,18 +52,25 @@ class FixedPointMonitor(NamedTuple):
         is_best = first | (size < self.result.violation)
         stagnant = jnp.where(is_best, 0, self.stagnant + 1)
         is_stagnant = (stagnant >= _STAGNANT) & (4 * stagnant >= stats.fn_evals)
+        is_due = is_stagnant & (stagnant % _STAGNANT == 0)
         reach = jnp.fmax(self.reach, jnp.abs(x))
         has_vanished = jnp.abs(x) <= default_tolerance(x) * reach
         largest = jnp.abs(x).max()
-        at_floor = (has_vanished | (jnp.abs(residual) <= _floor(problem, largest))).all()
+        at_floor = (
+            has_vanished
+            | (jnp.abs(residual) <= FLOOR * problem.unknowns.spacing.max().item() * largest)
+        ).all()
 
         unknown = jnp.full_like(size, jnp.nan)
         verdict = Verdict(jnp.int32(RUNNING), unknown, jnp.zeros(x.shape, bool))
         if problem.tol is None:
-            is_near = jnp.abs(residual).max() <= default_tolerance(x) ** 0.5 * largest
+            scale = jnp.minimum(jnp.maximum(reach, jnp.abs(self.origin)), 1)
+            sizes = jnp.maximum(jnp.abs(x), default_tolerance(x) ** 0.5 * scale)
+            is_near = jnp.abs(residual).max() <= default_tolerance(x) ** 0.5 * sizes.max()
+            may_be_noise = is_due & is_near
             verdict = lax.cond(
-                finite & (at_floor | (is_stagnant & is_near)),
-                lambda: _examine(problem, x, residual, has_vanished, first),
+                finite & (at_floor | may_be_noise),
+                lambda: self._examine(problem, x, residual, has_vanished, may_be_noise, sizes),
                 lambda: verdict,
             )
         else:
@@ -71,14 +80,16 @@ class FixedPointMonitor(NamedTuple):
             )
             verdict = verdict._replace(status=first_status(*stops))
 
-        has_run_off = largest > self.first_size * float(jnp.finfo(x.dtype).max) ** 0.5
+        has_run_off = (
+            largest > jnp.abs(self.origin).max(initial=1) * float(jnp.finfo(x.dtype).max) ** 0.5
+        )
         status = first_status(
             (problem.box is not None and problem.box.is_empty, Status.INFEASIBLE),
             (first & ~finite, Status.NONFINITE),
             (verdict.status != RUNNING, verdict.status),
             (has_run_off & ~is_best, Status.DIVERGED),
             (failure != RUNNING, failure),
-            (is_stagnant & (stagnant >= _STALLED), Status.STALLED),
+            (is_due & (stagnant >= _STALLED), Status.STALLED),
             (stats.steps >= problem.max_steps, Status.MAX_STEPS),
         )
         # Until samples give the terms, x itself stands in for them.
@@ -90,31 +101,61 @@ class FixedPointMonitor(NamedTuple):
         reach = jnp.where(verdict.zeros, 0, reach)
         return self._replace(result=best, reach=reach, stagnant=stagnant), verdict.zeros
 
+    def _examine(
+        self,
+        problem: Equations,
+        x: Array,
+        residual: Array,
+        has_vanished: Array,
+        may_be_noise: Array,
+        sizes: Array,
+    ) -> Verdict:
+        """Where noise may hold F up, a tiny unknown counts as one of these larger `sizes`."""
+        size, error = jnp.where(may_be_noise, sizes, jnp.abs(x)), jnp.abs(residual)
+        eps = float(problem.unknowns.spacing.max())
+        tol = max(default_tolerance(x), 2 * FLOOR * eps)  # if precisions are mixed
+        allowed = jnp.where(may_be_noise, min(tol, _AMPLIFICATION * eps), tol).astype(x.dtype)
+        noise = lax.cond(may_be_noise, lambda: _noise(problem, x, eps**0.5 * size), lambda: 0 * x)
 
-def _floor(problem: Equations, sizes: Any) -> Any:
-    return FLOOR * float(problem.unknowns.spacing.max()) * sizes
+        def passing(terms: Array) -> Bool[Array, " n"]:
+            is_small = error <= allowed * (size + terms) + noise
+            is_resolved = jnp.maximum(error, eps * size) <= MOST_UNCERTAINTY * terms
+            # An exact zero needs no slope, unless x has moved to where rounding absorbs each step.
+            is_absorbed = (terms == 0) & (x != self.origin) & (x != 0)
+            return jnp.where(error == 0, ~is_absorbed, is_small & is_resolved)
+
+        def sample(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            number, terms = state
+            step = tol**0.5 * size * random_weights(x, number & (_SAMPLES - 1))
+            step = jnp.where(number < _SAMPLES, step, -step)
+            change = finite_or_zero(problem.residual(problem.project(x + step)) - residual)
+            return number + 1, jnp.maximum(terms, (jnp.abs(change) - FLOOR * eps * size) / tol**0.5)
+
+        # More samples can only raise the terms, so they stop as soon as the test is passed.
+        _, terms = lax.while_loop(
+            lambda state: (state[0] < 2 * _SAMPLES) & ~passing(state[1]).all(),
+            sample,
+            (jnp.int32(0), jnp.zeros_like(x)),
+        )
+        passes = passing(terms)
+        is_hidden = (error <= eps * size) & (eps * size > MOST_UNCERTAINTY * terms)
+        status = first_status(
+            (passes.all(), Status.CONVERGED), ((passes | is_hidden).all(), Status.ILL_CONDITIONED)
+        )
+        optimality = jnp.where(error == 0, 0, error / (size + terms)).max()
+        return Verdict(status, optimality, has_vanished & (x != 0) & (passes | has_vanished).all())
 
 
-def _examine(
-    problem: Equations, x: Array, residual: Array, has_vanished: Array, is_start: Array
-) -> Verdict:
-    size, error = jnp.abs(x), jnp.abs(residual)
-    tol = max(default_tolerance(x), _floor(problem, 2))  # if precisions are mixed
+def _noise(problem: Equations, x: Array, lengths: Array) -> Float[Array, " n"]:
+    """From second differences, so close together that curvature adds only a rounding error.
 
-    def change(weights: Array) -> Array:
-        step = tol**0.5 * size * weights
-        if problem.box is not None:
-            step = jnp.where(problem.box.blocks(x, step), -step, step)
-        return finite_or_zero(problem.residual(problem.project(x + step)) - residual)
+    They leave out x itself, which may lie on a kink.
+    """
 
-    terms = jnp.maximum(row_sums(change, x) - _floor(problem, size), 0) / tol**0.5
-    is_small = error <= tol * (size + terms)
-    rounding = _floor(problem, size) / FLOOR
-    is_resolved = jnp.maximum(error, rounding) <= MOST_UNCERTAINTY * terms
-    # An exact zero needs no slope, unless x has moved to where rounding absorbs every change.
-    is_absorbed = ~is_start & (terms == 0).all() & (x != 0).any()
-    passes = jnp.where(error == 0, ~is_absorbed, is_small & is_resolved)
-    is_hidden = (passes | ((error <= rounding) & (rounding > MOST_UNCERTAINTY * terms))).all()
-    status = first_status((passes.all(), Status.CONVERGED), (is_hidden, Status.ILL_CONDITIONED))
-    optimality = jnp.where(error == 0, 0, error / (size + terms)).max()
-    return Verdict(status, optimality, has_vanished & (x != 0) & (passes | has_vanished).all())
+    def second_difference(number: Array) -> Array:
+        step = lengths * random_weights(x, number)
+        positions = jnp.arange(1, 4, dtype=x.dtype)
+        a, b, c = lax.map(lambda k: problem.residual(problem.project(x + k * step)), positions)
+        return finite_or_zero(jnp.abs(a - 2 * b + c))
+
+    return _DEVIATIONS * lax.map(second_difference, jnp.arange(_SAMPLES)).max(0)

@@ -134,11 +134,11 @@ class MinimumMonitor(NamedTuple):
         slope_floor: Float[Array, " n"],  # how far the rounding of x can move the gradient
     ) -> Assessment:
         n, tol, size = point.x.size, problem.tolerance, jnp.abs(point.x)
-        row_floor, row_unit = _row_floor(problem, point), self._row_unit
+        floor, row_unit = row_floor(problem, point), self._row_unit
 
         # Feasibility.
         excess = jnp.abs(problem.excess(point.rows))
-        feasible = (excess <= jnp.maximum(tol * row_unit, row_floor)).all()
+        feasible = (excess <= jnp.maximum(tol * row_unit, floor)).all()
         if problem.tol is not None:
             feasible &= excess.max() <= tol
 
@@ -157,8 +157,8 @@ class MinimumMonitor(NamedTuple):
         stationarity = (jnp.abs(point.lagrangian_gradient(multipliers)) - slope_floor) / slope_unit
 
         # Complementarity.
-        gaps = _gaps(problem, point, multipliers) - row_floor
-        complementarity = gaps * jnp.minimum(multiplier_size / unit, 1 / row_unit)
+        slack = gaps(problem, point, multipliers) - floor
+        complementarity = slack * jnp.minimum(multiplier_size / unit, 1 / row_unit)
 
         optimality = jnp.maximum(stationarity.max(), complementarity.max(initial=0))
         stationary = feasible & (optimality <= tol) & point.is_finite
@@ -221,7 +221,7 @@ class MinimumMonitor(NamedTuple):
         if not problem.constraints:
             return jnp.array(True)
         n = point.x.size
-        errors = jnp.abs(_gaps(problem, point, multipliers)) + _row_floor(problem, point)
+        errors = jnp.abs(gaps(problem, point, multipliers)) + row_floor(problem, point)
         units = self._row_unit[n:], assessment.unit
         return are_bounded(problem, point, multipliers[n:], errors[n:], *units)
 
@@ -250,12 +250,12 @@ def _rounding(problem: Program, point: Point) -> Float[Array, " n"]:
     return jnp.minimum(_FLOOR * spacing * jnp.abs(point.x), _MOST_ROUNDING)
 
 
-def _row_floor(problem: Program, point: Point) -> Float[Array, " n+m"]:
+def row_floor(problem: Program, point: Point) -> Float[Array, " n+m"]:
     """e, the error allowed in each row."""
     return point.terms(_rounding(problem, point)) + _FLOOR * epsilon(point.x) * jnp.abs(point.rows)
 
 
-def _gaps(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n+m"]:
+def gaps(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n+m"]:
     """g, the distance of each row from the limit that its multiplier's sign names, or zero."""
     lower, upper = problem.limits
     return jnp.where(

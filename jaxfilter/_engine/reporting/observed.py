@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, norm
-from jaxfilter._engine.chain import Chain
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.chain import wrap_members
+from jaxfilter._engine.protocol import Method, Solver, Wrapper
 from jaxfilter._engine.reporting.log import Log, Row, absent
 from jaxfilter._engine.reporting.report import Describe, Reason, Report
 from jaxfilter._engine.reporting.table import FIGURES, print_trial
@@ -22,11 +22,8 @@ def observed(solver: Method, history: bool | int, progress: bool) -> Method:
     """The solver, made to honour the user's `history` and `progress`."""
     if not history and not progress:
         return solver
-    if isinstance(solver, Chain):
-        members = (observed(member, history, progress) for member in solver.solvers)
-        return Chain(*members, from_best=solver.from_best)
-    assert isinstance(solver, Solver)
-    return Observed(solver, None if history is True else int(history), progress)
+    rows = None if history is True else int(history)
+    return wrap_members(solver, lambda member: Observed(member, rows, progress))
 
 
 class _State(NamedTuple):
@@ -40,22 +37,10 @@ class _State(NamedTuple):
         return self.inner.result._replace(history=self.log)
 
 
-class Observed(Solver):
+class Observed(Wrapper):
     solver: Solver
     rows: int | None = eqx.field(static=True)  # 0 for no history; `None` to suit `max_steps`
     progress: bool = eqx.field(static=True)
-
-    @property
-    def _handles(self) -> set[str]:
-        return self.solver._handles
-
-    @property
-    def _members(self) -> tuple[Method, ...]:
-        return self.solver._members
-
-    @property
-    def name(self) -> str:
-        return self.solver._name
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         inner = self.solver._init(problem, x0)
@@ -67,7 +52,7 @@ class Observed(Solver):
         report = describe()
         row, log = _row(state, report, inner.result), state.log
         if self.progress:
-            print_trial(self.name, row, inner.result.status)
+            print_trial(self._name, row, inner.result.status)
         if log is not None:
             blank = {name: absent(column[0]) for name, column in log.columns.items()}
             if log.corners.size == 0:
@@ -91,7 +76,7 @@ class Observed(Solver):
             columns["x"] = jnp.zeros((rows, x.size), x.dtype)
         columns = {name: absent(column) for name, column in columns.items()}
         names = self.solver._measure_names if corners.shape[1] == 2 else None
-        return Log(columns, jnp.int32(0), corners, (self.name,), (names,))
+        return Log(columns, jnp.int32(0), corners, (self._name,), (names,))
 
     def _recorded_corners(self, inner: Any, rows: int) -> Float[Array, "slots k"]:
         """The filter, with NaN in its empty slots. It has no slots if it is not recorded."""

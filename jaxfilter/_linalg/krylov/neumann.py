@@ -22,12 +22,16 @@ _ACCURACY_POWER = 0.6  # of eps: the last term, relative to the sum
 
 
 class NeumannInverse(NamedTuple):
+    contracts: Bool[Array, ""]  # if not, a slow mode may hide beneath the last term of a series
+
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
         matrix = slope_of(system, z)
         side = random_weights(z, 3) * positive_or_one(jnp.abs(z))
         _, contracts = _series(matrix.apply, side, epsilon(z) ** 0.25 / z.size**0.5)
-        return cls(), only_if(~contracts, lambda z: KrylovInverse.of(system, z)[1], contracts, z)
+        return cls(contracts), only_if(
+            ~contracts, lambda z: KrylovInverse.of(system, z)[1], contracts, z
+        )
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
         matrix = slope_of(system, z)
@@ -40,7 +44,7 @@ class NeumannInverse(NamedTuple):
 
             product = (matrix.T if is_transposed else matrix).apply
             x, converged = _series(product, b, epsilon(b) ** _ACCURACY_POWER)
-            return only_if(~converged, by_krylov, x, z, b)
+            return only_if(~(converged & self.contracts), by_krylov, x, z, b)
 
         return lax.custom_linear_solve(
             matrix.apply,

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.protocol import Solver, Wrapper
 from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._result import Result, Status
 from jaxfilter._solvers.nonsmooth.window import LENGTH, Window
@@ -27,30 +27,11 @@ class _State(NamedTuple):
         return self.inner.result._replace(status=self.status, kinks=self.kinks)
 
 
-class CheckedAtKinks(Solver):
+class CheckedAtKinks(Wrapper):
     """Ends as `NONSMOOTH` where a kink holds `solver` up, or hides a descent from its test."""
 
     solver: Solver
     switch_count: int = eqx.field(static=True)
-
-    @property
-    def _handles(self) -> set[str]:
-        return self.solver._handles
-
-    @property
-    def _name(self) -> str:
-        return self.solver._name
-
-    @property
-    def _members(self) -> tuple[Method, ...]:
-        return self.solver._members
-
-    @property
-    def _measure_names(self) -> tuple[str, str]:  # type: ignore[override]
-        return self.solver._measure_names
-
-    def _corners(self, state: _State) -> Float[Array, "slots k"] | None:
-        return self.solver._corners(state.inner)
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         least_size = jnp.minimum(positive_or_one(jnp.abs(x0)), 1)
