@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
+from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from jaxtyping import Array, Int, PyTree
 
 from jaxfilter._engine.devices import check_sharding
@@ -70,7 +71,8 @@ def batchable(run: Callable[[Batch, list[Array]], PyTree], operands: list[Array]
     def over(batch: Batch) -> Callable[..., PyTree]:
         @custom_vmap
         def call(*operands: Array) -> PyTree:
-            with full_precision():
+            # JAX's caches tell no mesh from an empty one, and would trace each step for both.
+            with full_precision(), use_abstract_mesh(get_abstract_mesh()):
                 return run(batch, list(operands))
 
         @call.def_vmap

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter._jaxprs import can_trace, is_traced, with_constants_as_inputs
 from jaxfilter._problem.layout import Layout
+from jaxfilter._problem.rerolling import rerolled
 from jaxfilter._problem.singularities import without_false_nans
 
 # With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
@@ -47,6 +48,7 @@ class Function(eqx.Module):
 
         traced, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x)
         _check_pure(traced)
+        traced = rerolled(traced)
         with jax.ensure_compile_time_eval():  # known values stay known, for the sparsity patterns
             data = [c if is_traced(c) else jnp.asarray(c) for c in traced.consts]
         jaxpr = with_constants_as_inputs(traced)
