@@ -71,6 +71,8 @@ def epsilon(array: Array) -> float:
 def norm(vector: Float[Array, " n"]) -> Float[Array, ""]:
     """The Euclidean norm, safe from overflow and underflow in the squares."""
     largest = jnp.abs(vector).max(initial=0)
+    if vector.size == 1:
+        return largest
     # Beyond these limits the reciprocal of the scale would itself overflow or be flushed to zero.
     tiny = float(jnp.finfo(vector.dtype).tiny)
     scale = jnp.clip(largest, tiny, 1 / tiny)

@@ -131,7 +131,8 @@ def _evaluate(closed: Any, groups: list[list[_Step]], x: Array) -> list[Array]:
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, x], strict=True))
 
     def read(atom: Any) -> Any:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+        dtype = atom.aval.dtype
+        return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
 
     for group in groups:
         eqn = group[0].eqn

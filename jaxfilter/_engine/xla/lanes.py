@@ -35,7 +35,7 @@ from jaxfilter._jaxprs import (
     scan_operands,
     while_operands,
 )
-from jaxfilter._linalg.dense.batched import batched_form
+from jaxfilter._linalg.dense.batched import batched_form, is_factorisation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,10 +94,15 @@ class Lanes:
         return [Value(out if varies else out[..., 0], varies) for out, varies in pairs]
 
     def _call(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        """Inline a jitted function. On an accelerator, some of our factorisations are replaced."""
+        """Inline a jitted function. On an accelerator, some of our factorisations are replaced.
+
+        The others are mapped whole, so that their factors never leave LAPACK's layout.
+        """
         callee, types = eqn.params["jaxpr"], [value.type for value in inputs]
         if self.platform != "cpu" and (form := batched_form(eqn.params["name"], types, self.count)):
             callee = jax.make_jaxpr(form)(*types)
+        elif is_factorisation(eqn.params["name"]):
+            return self._fall_back(eqn, inputs)
         return self._evaluate(callee, inputs)
 
     def _cond(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:

@@ -24,6 +24,11 @@ _MOST_ROWS_FOR_EACH_LANE = 128
 _forms: dict[str, tuple[Callable, int]] = {}
 
 
+def is_factorisation(name: str) -> bool:
+    """Whether the jitted function of this name is one of these."""
+    return name in _forms
+
+
 def batched_form(name: str, types: list[Any], lanes: int) -> Callable | None:
     """What an accelerator should map in place of the jitted function of this name, if anything."""
     if name not in _forms:
@@ -47,17 +52,18 @@ def triangular_factor(matrix: Float[Array, "m n"]) -> Float[Array, "k n"]:
     return jnp.triu(reflectors.T[: min(matrix.shape)])
 
 
-def _by_square_lu(matrix: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
-    n = len(matrix)
-    factors, _, order = lax.linalg.lu(matrix[:, :n])
-    rest = solve_triangular(factors, matrix[order, n:], lower=True, unit_diagonal=True)
-    return jnp.concatenate([factors, rest], axis=1)
+def _by_square_lu(columns: Float[Array, "n+k n"]) -> tuple[Array, Array]:
+    n = columns.shape[1]
+    factors, _, order = lax.linalg.lu(columns[:n].T)
+    rest = solve_triangular(factors, columns[n:].T[order], lower=True, unit_diagonal=True)
+    return solve_triangular(factors, rest), jnp.diag(factors)
 
 
 @_replaced_in_batches(_by_square_lu, beyond=0)
-def wide_lu(matrix: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
-    """L and U in one array, with partial pivoting."""
-    return lax.linalg.lu(matrix)[0]
+def lu_solve(columns: Float[Array, "n+k n"]) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
+    """A⁻¹ B and the pivots, from the columns of [A B]. Those of B get their substitution by L."""
+    n, factors = columns.shape[1], lax.linalg.lu(columns.T)[0]
+    return solve_triangular(factors[:, :n], factors[:, n:]), jnp.diag(factors)
 
 
 @_replaced_in_batches(jacobi_svd, beyond=_MOST_BATCHED_BY_CUSOLVER)

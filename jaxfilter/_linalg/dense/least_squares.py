@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import epsilon, positive_or_one
-from jaxfilter._linalg.dense.batched import triangular_factor, wide_lu
+from jaxfilter._linalg.dense.batched import lu_solve, triangular_factor
 from jaxfilter._linalg.sparse.matrix import Matrix
 
 # Up to this many columns the reflections are array operations, which XLA runs across the lanes of
@@ -99,10 +99,9 @@ def _lu_or_qr(matrix: Array, sides: Array, damping: Array | None, least: float) 
     """Pivoted LU costs a fifth of the stacked QR, but serves only a regular, undamped system."""
     n = len(matrix)
 
-    def by_lu() -> tuple[Array, Array]:  # as last columns, the sides get their forward substitution
-        factors = wide_lu(jnp.concatenate([matrix, sides], axis=1))
-        is_regular = jnp.abs(jnp.diag(factors)).min() > least
-        return jsl.solve_triangular(factors[:, :n], factors[:, n:]), is_regular
+    def by_lu() -> tuple[Array, Array]:
+        solution, pivots = lu_solve(jnp.concatenate([matrix.T, sides.T]))
+        return solution, jnp.abs(pivots).min() > least
 
     if damping is None:
         (solution, solved), damping = by_lu(), jnp.zeros(n, matrix.dtype)
