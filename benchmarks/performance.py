@@ -1,18 +1,25 @@
 """Speed and memory on many small problems; rewrites the figures of docs/performance.md"""
 
+import functools
 import statistics
 
 import jax
+import numpy as np
+import optimistix as optx
 
+import jaxfilter as jf
 from benchmarks.report import compile_timed, is_wanted, race, rounded
-from benchmarks.speed import contenders, fresh, jobs
-from benchmarks.speed.measure import IPOPT, OURS, SCIPY, C, compare, speed_up, warm_up
+from benchmarks.speed import contenders, fresh, jobs, measure
+from benchmarks.speed.measure import IPOPT, OURS, SCIPY, C, speed_up, warm_up
 from benchmarks.speed.page import plot, publish
 
 STARTS = 16384
 # optimistix runs every lane as long as its slowest: a low limit makes it faster, and solve fewer.
 LIMITS = (100, 30)
 DTYPES = ("float64", "float32")
+
+# The table of targets reuses what the other parts have measured.
+compare, in_new_process = functools.cache(measure.compare), functools.cache(fresh.in_new_process)
 
 
 def batches():
@@ -42,35 +49,45 @@ def batches():
     )
 
 
-def sweep(name, label, places, measure):
-    results = {dtype: {place: measure(place, dtype) for place in places} for dtype in DTYPES}
+def sweep(name, label, places, figures_at, other_columns=()):
+    results = {dtype: {place: figures_at(place, dtype) for place in places} for dtype in DTYPES}
     plot(name, label, results)
     header = [label, "Per second", "Over optimistix", "Over SciPy", "Over C"]
+    header += ["float32: per second", "float32: over optimistix", *(k for k, _ in other_columns)]
     rows = []
     for place in places:
         double, single = (results[dtype][place] for dtype in DTYPES)
         row = [double[OURS].rate, *(speed_up(double, peer) for peer in (100, SCIPY, C))]
-        rows.append([f"{place:,}", *map(rounded, [*row, single[OURS].rate, speed_up(single, 100)])])
-    publish(name, [*header, "float32: per second", "float32: over optimistix"], rows)
+        row += [single[OURS].rate, speed_up(single, 100), *(fn(place) for _, fn in other_columns)]
+        rows.append([f"{place:,}", *map(rounded, row)])
+    publish(name, header, rows)
 
 
 def batch_sizes():
-    def measure(count, dtype):
+    def figures_at(count, dtype):
         return compare(jobs.QUADRICS, count, dtype, peer="Newton")
 
-    sweep("batch-sizes", "Starts", [10**k for k in range(7)], measure)
+    sweep("batch-sizes", "Starts", [10**k for k in range(7)], figures_at)
+
+
+def easy_batch(family, n, dtype):
+    count = STARTS if n <= 8 else 1024
+    return compare(family(n), count, dtype, peer="Newton", only_jax=family is jobs.dense)
+
+
+def easy_ratio(family, n):
+    return speed_up(easy_batch(family, n, "float64"), 100)
 
 
 def unknowns():
-    def measure(n, dtype):
-        return compare(jobs.broyden(n), STARTS if n <= 8 else 1024, dtype, peer="Newton")
-
-    sweep("unknowns", "Unknowns", [2**k for k in range(7)], measure)
+    dense = "Dense family: over optimistix", functools.partial(easy_ratio, jobs.dense)
+    tridiagonal = functools.partial(easy_batch, jobs.broyden)
+    sweep("unknowns", "Unknowns", [2**k for k in range(7)], tridiagonal, [dense])
 
 
 def single_solves():
     usual, inline = (
-        fresh.in_new_process(fresh.single_solves, how) for how in ("asynchronous", "synchronous")
+        in_new_process(fresh.single_solves, how) for how in ("asynchronous", "synchronous")
     )
 
     def pair(numbers):
@@ -82,33 +99,108 @@ def single_solves():
     publish("single", ["jaxfilter / optimistix", "µs", "µs, synchronous", "Compile, s"], rows)
 
 
-def gradients():
-    rows = []
+@functools.cache
+def gradient_times():
+    """For each job, the milliseconds of the solve, and of that with its gradient."""
+    times = {}
     small = jobs.KEPLER, *map(jobs.with_right_side, jobs.SYSTEMS[1::3]), jobs.FIT
     large = jobs.with_right_side(jobs.broyden(64))
     for job, count in [*((job, STARTS) for job in small), (large, 1024)]:
         inputs, solve = jax.device_put(job.inputs(count)), jax.vmap(contenders.ours(job))
         gradient = jax.grad(lambda x0, data, solve=solve: solve(x0, data).sum(), 1)
         programs = {fn: compile_timed(fn, *inputs)[0] for fn in (solve, gradient)}
-        alone, both = (1e3 * time for _, time in race(programs, *inputs, rounds=15).values())
-        rows.append([job.label, *map(rounded, (alone, both, both / alone))])
+        times[job.label] = [1e3 * time for _, time in race(programs, *inputs, rounds=15).values()]
+    return times
+
+
+def gradients():
+    rows = [[k, *map(rounded, (one, two, two / one))] for k, (one, two) in gradient_times().items()]
     publish("gradients", ["Work", "Solve, ms", "Solve and gradient, ms", "Ratio"], rows)
 
 
-def devices():
-    rates = fresh.in_new_process(fresh.rates_on_devices)
-    rows = [[label, *map(rounded, (one, two, two / one))] for label, (one, two) in rates.items()]
-    publish("devices", ["Work", "Per second, one device", "Two devices", "Ratio"], rows)
+def cores():
+    rows = [
+        [label, *map(rounded, (one, *(rate / one for rate in others)))]
+        for label, (one, *others) in in_new_process(fresh.rates_on_two_cores).items()
+    ]
+    header = ["Work", "Per second, under `jit`", "Times that, outside `jit`", "With a mesh"]
+    publish("cores", header, rows)
+
+
+def long_sum_ratio(fn, start):
+    """Our time to compile over that of optimistix's BFGS."""
+    ours, seconds = compile_timed(lambda x0: jf.minimize(fn, x0).x, start)
+    assert np.abs(jax.grad(fn)(ours(start))).max() <= 1e-6
+    solver = optx.BFGS(1e-8, 1e-8)
+    peer = compile_timed(lambda x0: optx.minimise(lambda x, _: fn(x), solver, x0).value, start)
+    return seconds / peer[1]
+
+
+def targets():
+    systems = [compare(job, STARTS, limits=LIMITS) for job in jobs.SYSTEMS]
+    fit, hs71 = compare(jobs.FIT, 10_000, limits=LIMITS), compare(jobs.HS71, 4096, limits=())
+    first, *later = in_new_process(fresh.new_closures)
+    singles = in_new_process(fresh.single_solves, "asynchronous").values()
+    solve, with_gradient = gradient_times()[jobs.broyden(64).label]
+    on_cores = in_new_process(fresh.rates_on_two_cores).values()
+
+    def compiling(figures):
+        return figures[OURS].compile_seconds / figures[100].compile_seconds
+
+    def mean_ratio(limit):
+        return statistics.geometric_mean(speed_up(figures, limit) for figures in systems)
+
+    at_most = {
+        "Compiling the five small systems, over optimistix": (map(compiling, systems), 2),
+        "Compiling the curve fit, over optimistix": ([compiling(fit)], 2),
+        "Compiling HS71, in seconds": ([hs71[OURS].compile_seconds], 5.5),
+        "Time of a new lambda with new data, over the first call": ([max(later) / first], 0.05),
+        "Compiling a Python sum of 200 terms (a fit, Rosenbrock's), over optimistix's BFGS": (
+            [long_sum_ratio(*case) for case in jobs.long_sums(200)],
+            3,
+        ),
+        "Time of a gradient at n = 64, over its solve": ([with_gradient / solve], 1.3),
+    }
+    at_least = {
+        "Speed on easy batches with n = 1 (Broyden's, the dense family), over optimistix": (
+            [easy_ratio(family, 1) for family in (jobs.broyden, jobs.dense)],
+            1,
+        ),
+        "Speed on the dense family with n = 16, 32 and 64, over optimistix": (
+            [easy_ratio(jobs.dense, n) for n in (16, 32, 64)],
+            1.2,
+        ),
+        "Speed of one solve (the five below), over optimistix": (
+            [row[1] / row[0] for row in singles],
+            1,
+        ),
+        "Speed on the five small systems, over optimistix": ([mean_ratio(100)], 17),
+        "The same, with optimistix cut to 30 steps": ([mean_ratio(30)], 8),
+        "Speed on curve fits, over optimistix": ([speed_up(fit, 100)], 10),
+        "Speed on HS71, over IPOPT": ([speed_up(hs71, IPOPT)], 150),
+        "Speed of `multistart` on two cores (the two below), over one": (
+            [r[1] / r[0] for r in on_cores],
+            1.8,
+        ),
+    }
+    rows = []
+    for table, sign, words in [(at_most, -1, "at most"), (at_least, 1, "at least")]:
+        for label, (figures, target) in table.items():
+            figures = list(figures)
+            met = sum(sign * figure >= sign * target for figure in figures)
+            verdict = {0: "No", len(figures): "Yes"}.get(met, "In part")
+            rows.append([label, ", ".join(map(rounded, figures)), f"{words} {target}", verdict])
+    publish("targets", ["Work", "Measured", "Target", "Met"], rows)
 
 
 def memory():
-    peaks = [fresh.in_new_process(fresh.peak_mebibytes, who) for who in ("jaxfilter", "Newton")]
+    peaks = [in_new_process(fresh.peak_mebibytes, who) for who in ("jaxfilter", "Newton")]
     publish("memory", ["jaxfilter, MiB", "optimistix Newton, MiB"], [map(rounded, peaks)])
 
 
 def main(options):
     warm_up()
-    for part in (batches, batch_sizes, unknowns, single_solves, gradients, devices, memory):
+    for part in (batches, batch_sizes, unknowns, single_solves, gradients, cores, memory, targets):
         if is_wanted(part.__name__, options):
             part()
             jax.clear_caches()

@@ -1,8 +1,10 @@
 """Measurements that need a process of their own: peak memory, and JAX's start-up settings."""
 
+import functools
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -39,23 +41,37 @@ def single_solves(dispatch):
     return figures
 
 
-def rates_on_devices():
-    """Verified roots per second of `multistart` on one device, and on two."""
+def rates_on_two_cores():
+    """Verified roots per second of `multistart`: under `jit`, outside it, and on two devices."""
     jax.config.update("jax_num_cpu_devices", 2)
     rates = {}
     for job, count in [(jobs.QUADRICS, 2**20), (jobs.SYSTEMS[-1], 2**16)]:
         starts, data = job.inputs(count)
 
-        def on(mesh, job=job):
-            options = {"args": 0.0, "mesh": mesh}
-            return jax.jit(lambda x0: jf.multistart(jf.root, job.fn, x0, **options).solutions.x)
+        def on(mesh, x0, job=job):
+            return jf.multistart(jf.root, job.fn, x0, args=0.0, mesh=mesh)
 
-        meshes = {1: None, 2: jax.make_mesh((2,), ("starts",))}
-        results = race({k: on(mesh) for k, mesh in meshes.items()}, starts, rounds=8)
+        alone, shared = (functools.partial(on, m) for m in (None, jax.make_mesh((2,), ("starts",))))
+        ways = {"one": jax.jit(alone), "threads": alone, "devices": jax.jit(shared)}
+        results = race(ways, jax.device_put(starts), rounds=8)
         rates[f"{job.label}, {count:,} starts"] = [
-            job.verified(np.asarray(x), data) / seconds for x, seconds in results.values()
+            job.verified(np.asarray(many.solutions.x), data) / seconds
+            for many, seconds in results.values()
         ]
     return rates
+
+
+def new_closures():
+    """The seconds of each call in a Python loop of fits, each with a new lambda and new data."""
+    warm_up()
+    (start, *_), curves = jobs.FIT.inputs(11)
+    seconds = []
+    for curve in curves:
+        began = time.perf_counter()
+        x = np.asarray(jf.least_squares(lambda p: jobs.decay(p, curve), start).x)  # noqa: B023
+        seconds.append(time.perf_counter() - began)
+        assert jobs.FIT.verified(x[None], curve[None]) == 1
+    return seconds
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The work that is timed, and the checks that its answers must pass."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,8 +52,39 @@ def system(label, fn, n, box):
     return Job(f"{label}, n = {n}", "root", lambda x, _: fn(x), draw, fn.__name__)
 
 
+@functools.cache
 def broyden(n, box=(-2, 0)):
     return system("Broyden tridiagonal", roots.broyden_tridiagonal, n, box)
+
+
+@functools.cache
+def dense(n):
+    """x + ½ tanh(Q x) = data, for an orthogonal Q. Newton's method solves it from any start."""
+    rotation = np.linalg.qr(np.random.default_rng(n).normal(size=(n, n)))[0]
+
+    def fn(x, data):
+        return x + jnp.tanh(rotation.astype(x.dtype) @ x) / 2 - data
+
+    def draw(generator, count):
+        return generator.uniform(-2, 2, (2, count, n))
+
+    return Job(f"Dense, n = {n}", "root", fn, draw)
+
+
+def long_sums(terms):
+    """Objectives that are summed in a Python loop, with their starts."""
+    times = np.linspace(0, 4, terms)
+    pairs = list(
+        zip(times.tolist(), (2 * np.exp(-times) + 0.01 * np.sin(40 * times)).tolist(), strict=True)
+    )
+
+    def misfit(p):
+        return sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2 for t, y in pairs)
+
+    def rosenbrock(x):
+        return sum(100 * (x[i + 1] - x[i] ** 2) ** 2 + (1 - x[i]) ** 2 for i in range(terms))
+
+    return [(misfit, np.array([1, 1.5, 0])), (rosenbrock, np.full(terms + 1, 0.8))]
 
 
 def with_right_side(job):
