@@ -19,7 +19,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from jaxfilter._api.compiled import as_tree, is_eager
+from jaxfilter._api.compiled import as_tree, eager_context
 from jaxfilter._engine.protocol import Method
 from jaxfilter._jaxprs import bind, is_traced
 from jaxfilter._linalg.choice import LEAST_SPARSE
@@ -32,8 +32,7 @@ _MOST_RECENT = 16  # functions whose programs outlive them
 _MOST_SCALARS = 32  # with more, as in a long sum, they would slow the compiler
 _ARITHMETIC = {"add", "sub", "mul", "div", "dot_general"}
 
-_tracers: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # one for each function
-_shared: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # the outcome for each jaxpr
+_shared: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # by function, then by call
 _recent: dict[Hashable, Callable] = {}  # the most recently used last
 
 
@@ -41,25 +40,27 @@ def shared(fn: Any, x0: PyTree, args: tuple, solver: Any) -> Any:
     """`fn`, as a pytree whose arrays are traced. It will be called as `fn(x, *args)`."""
     arrays, static = eqx.partition((x0, args), eqx.is_array)
     is_plain = all(type(leaf) in (bool, int, str) for leaf in jax.tree.leaves(static))
-    if not (inspect.isfunction(fn) and is_plain and is_eager()):
+    if not (inspect.isfunction(fn) and is_plain and (context := eager_context())):
         return as_tree(fn)
-    if any(map(is_array_like, jax.tree.leaves(arrays))):
+    leaves, structure = jax.tree.flatten(arrays)
+    if any(map(is_array_like, leaves)):
         return fn
-    layout = Layout.of(x0)
-    x = eqx.combine(layout.structure.unflatten(layout.leaves), arrays[0])
+    layout, rest = Layout.of(x0), _Static.of(static)
     members = solver._members if isinstance(solver, Method) else ()
     may_be_sparse = layout.size >= LEAST_SPARSE or any(member._sparse for member in members)
-    if fn not in _tracers:
-        _tracers[fn] = _tracer(weakref.ref(fn))
-    try:
-        with users_precision():
-            closed, out = _tracers[fn]((x, arrays[1]), _Static.of(static))
-    except Exception:  # The solve meets it again, and explains it.
-        return fn
-    outcomes = {} if is_traced(closed.consts) else _shared.setdefault(closed, {})
-    if may_be_sparse not in outcomes:
-        outcomes[may_be_sparse] = _looked_up(closed, jax.tree.structure(out), may_be_sparse)
-    return outcomes[may_be_sparse] or fn
+    outcomes = _shared.setdefault(fn, {})
+    key = context, structure, tuple(map(jax.typeof, leaves)), rest, may_be_sparse
+    if key not in outcomes:
+        x = eqx.combine(layout.structure.unflatten(layout.leaves), arrays[0])
+        try:
+            closed, out = _traced(fn, (x, arrays[1]), rest)
+        except Exception:  # The solve meets it again, and explains it.
+            return fn
+        outcome = _looked_up(closed, jax.tree.structure(out), may_be_sparse)
+        if is_traced(closed.consts):  # these must not outlive their transformation
+            return outcome or fn
+        outcomes[key] = outcome
+    return outcomes[key] or fn
 
 
 @jax.tree_util.register_static
@@ -78,18 +79,17 @@ class _Static(NamedTuple):
         return eqx.combine(arrays, self.structure.unflatten([leaf for _, leaf in self.leaves]))
 
 
-def _tracer(fn: weakref.ref) -> Any:
-    """JAX's own cache decides when the function is traced again, as it would for the solve."""
-
-    def call(arrays: PyTree, static: _Static) -> tuple[PyTree, _Static]:
+def _traced(fn: Callable, arrays: PyTree, static: _Static) -> tuple[Any, PyTree]:
+    def call(arrays: PyTree) -> tuple[PyTree, _Static]:
         x, args = static.joined_with(arrays)
-        out = fn()(x, *args)  # type: ignore[misc]
+        out = fn(x, *args)
         if any(map(is_array_like, jax.tree.leaves(out))):
             raise TypeError("Only the solve knows how to read this value.")
         arrays, rest = eqx.partition(out, eqx.is_array)
         return arrays, _Static.of(rest)
 
-    return jax.make_jaxpr(call, return_shape=True)
+    with users_precision():
+        return jax.make_jaxpr(call, return_shape=True)(arrays)
 
 
 class _Datum(NamedTuple):

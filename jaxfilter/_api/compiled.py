@@ -10,9 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfilter._engine.devices import on_each_device
 from jaxfilter._jaxprs import is_traced
@@ -37,9 +35,20 @@ def as_tree(fn: Any) -> Any:
     return fn
 
 
-def is_eager() -> bool:
-    """Whether a jitted call would now be compiled and run by itself."""
-    return not (jax.config.values["jax_disable_jit"] or is_traced(lax.neg(np.int32(0))))
+@jax.tree_util.register_static
+class _Context:
+    """Stands for JAX's present settings: `jit` makes a new one whenever it would trace anew."""
+
+
+@jax.jit
+def _context() -> tuple[_Context, Array]:
+    return _Context(), jnp.zeros((), bool)
+
+
+def eager_context() -> Hashable | None:
+    """A key for what is traced now; `None` unless a jitted call would be compiled by itself."""
+    context, array = _context()
+    return None if is_traced(array) or jax.config.values["jax_disable_jit"] else context
 
 
 def call_compiled(

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfilter._api.closures import shared
-from jaxfilter._api.compiled import call_compiled, is_eager, spread
+from jaxfilter._api.compiled import call_compiled, eager_context, spread
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.fixed_point import fixed_point
 from jaxfilter._api.least_squares import least_squares
@@ -153,7 +153,7 @@ def _solve_on_every_core(
 ) -> Multistart:
     """A queue keeps one core busy. Outside `jit`, threads can each run one, of the same program."""
     arrays, static = eqx.partition(starts, eqx.is_array)
-    threads = thread_count(arrays) if mesh is None and is_eager() else 1
+    threads = thread_count(arrays) if mesh is None and eager_context() else 1
     if threads == 1 or options.get("progress"):
         return call_compiled(_solve_and_rank, solve, fn, arrays, static, mesh, options)
     shares = dealt(arrays, threads)
