@@ -5,7 +5,6 @@ XLA does not overlap the queues of one program, but Python's threads can each ca
 
 import functools
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -44,11 +43,14 @@ def gathered(shares: list[PyTree], like: PyTree) -> PyTree:
 
 
 def in_threads(program: Any, arguments: list[PyTree]) -> list[PyTree]:
-    """The jitted program for each argument. Under a transformation, or with effects, in turn."""
+    """The jitted program for each argument, in turn if it is traced or must keep an order."""
     traced = jax.make_jaxpr(program)(arguments[0])
     if traced.effects or is_traced((arguments, traced.consts)):
         return [program(argument) for argument in arguments]
-    executable: Callable = program.lower(arguments[0]).compile()
+    executable = program.lower(arguments[0]).compile()
+    shardings = jax.tree.leaves((executable.input_shardings, executable.output_shardings))
+    if any(len(sharding.device_set) > 1 for sharding in shardings):  # its devices communicate
+        return [executable(argument) for argument in arguments]
     x64 = jax.enable_x64.value  # a context manager's setting does not reach a new thread
 
     def run(argument: PyTree) -> PyTree:
