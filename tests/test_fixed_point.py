@@ -98,6 +98,13 @@ def test_a_faint_slow_mode_keeps_its_derivative():
     assert_allclose(slope, x, rtol=1e-7)
 
 
+def test_a_distant_start_neither_jumps_to_zero_nor_stops_early():
+    assert_allclose(jf.fixed_point(jnp.sqrt, 1e12).x, 1, rtol=1e-14)
+    which = np.int32(list(CONTRACTIONS).index("rotation"))
+    sol = jf.fixed_point(any_contraction, np.full(N, 1e20), (which, 0.99))
+    assert_allclose(sol.x, iterated(which, 0.99), rtol=1e-10)
+
+
 def test_acceleration_pays():
     fn = CONTRACTIONS["Bellman"]
     plain, fast = (

@@ -140,12 +140,11 @@ class Anderson(Solver):
         failure = first_status((halvings > _MOST_HALVINGS, Status.NONFINITE))
         monitor, zeros = old.monitor.observe(problem, (trial, value, size), stats, failure)
 
-        x, residual, norm_ = select(accepted, (trial, value, size), old[1:4])
+        x, residual = select(accepted, (trial, value), (old.x, old.residual))
         ahead = x + jnp.exp2(-halvings.astype(x.dtype)) * residual
         # Differences of rounding errors would only stir up the unknowns that are small.
-        is_useful = (
-            accepted & ~first & ~zeros.any() & (size > FLOOR * epsilon(x) * jnp.abs(x).max())
-        )
+        is_rounding = size <= FLOOR * epsilon(x) * jnp.abs(x).max()
+        is_useful = accepted & ~first & ~zeros.any() & ~is_rounding
         is_useful &= is_accelerated | (size > epsilon(x) ** (1 / _FEW_STEPS) * old.norm)
 
         def accelerated() -> tuple[_Memory, Array, Array]:
@@ -171,7 +170,7 @@ class Anderson(Solver):
             monitor=monitor,
             x=x,
             residual=residual,
-            norm=norm_,
+            norm=jnp.where(accepted, size, old.norm),
             first_norm=jnp.where(first, size, old.first_norm),
             memory=memory,
             trial=problem.project(jnp.where(zeros, 0, ahead)),

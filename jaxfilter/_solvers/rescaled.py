@@ -60,11 +60,10 @@ class Rescaled(Wrapper):
         new, is_confirmed = lax.cond(is_due, examined, lambda: (old, jnp.array(False)))
         is_misfit = (_MISFIT * new.x < old.x).any() | (_MISFIT * new.cost < old.cost)
         restarts = is_misfit & ~is_confirmed & (state.rounds < _MOST_ROUNDS)
+        goes_on = restarts | own.running
         status = first_status(
-            (
-                restarts | own.running,
-                jnp.where(stats.steps < problem.max_steps, RUNNING, Status.MAX_STEPS.value),
-            ),
+            (goes_on & (stats.steps >= problem.max_steps), Status.MAX_STEPS),
+            (goes_on, RUNNING),
             (own.success & is_misfit & ~is_confirmed, Status.STALLED),
             (True, own.status),
         )

@@ -54,12 +54,8 @@ class FixedPointMonitor(NamedTuple):
         is_stagnant = (stagnant >= _STAGNANT) & (4 * stagnant >= stats.fn_evals)
         is_due = is_stagnant & (stagnant % _STAGNANT == 0)
         reach = jnp.fmax(self.reach, jnp.abs(x))
-        has_vanished = jnp.abs(x) <= default_tolerance(x) * reach
-        largest = jnp.abs(x).max()
-        at_floor = (
-            has_vanished
-            | (jnp.abs(residual) <= FLOOR * problem.unknowns.spacing.max().item() * largest)
-        ).all()
+        largest, has_vanished = jnp.abs(x).max(), jnp.abs(x) <= _spacing(problem) * reach
+        at_floor = (has_vanished | _is_rounding(problem, x, residual)).all()
 
         unknown = jnp.full_like(size, jnp.nan)
         verdict = Verdict(jnp.int32(RUNNING), unknown, jnp.zeros(x.shape, bool))
@@ -74,20 +70,16 @@ class FixedPointMonitor(NamedTuple):
                 lambda: verdict,
             )
         else:
-            stops = (
-                (size <= problem.tol, Status.CONVERGED),
-                (at_floor & is_stagnant, Status.STALLED),
-            )
-            verdict = verdict._replace(status=first_status(*stops))
+            passes, is_stuck = size <= problem.tol, at_floor & is_stagnant
+            status = first_status((passes, Status.CONVERGED), (is_stuck, Status.STALLED))
+            verdict = verdict._replace(status=status)
 
-        has_run_off = (
-            largest > jnp.abs(self.origin).max(initial=1) * float(jnp.finfo(x.dtype).max) ** 0.5
-        )
+        far = float(jnp.finfo(x.dtype).max) ** 0.5 * jnp.abs(self.origin).max(initial=1)
         status = first_status(
             (problem.box is not None and problem.box.is_empty, Status.INFEASIBLE),
             (first & ~finite, Status.NONFINITE),
             (verdict.status != RUNNING, verdict.status),
-            (has_run_off & ~is_best, Status.DIVERGED),
+            ((largest > far) & ~is_best, Status.DIVERGED),
             (failure != RUNNING, failure),
             (is_due & (stagnant >= _STALLED), Status.STALLED),
             (stats.steps >= problem.max_steps, Status.MAX_STEPS),
@@ -95,9 +87,8 @@ class FixedPointMonitor(NamedTuple):
         # Until samples give the terms, x itself stands in for them.
         optimality = jnp.where(verdict.optimality >= 0, verdict.optimality, size / largest)
         here = Result(x, residual, size, optimality, status, stats)
-        best = select(is_best | here.success, here, self.result)._replace(
-            status=status, stats=stats
-        )
+        best = select(is_best | here.success, here, self.result)
+        best = best._replace(status=status, stats=stats)
         reach = jnp.where(verdict.zeros, 0, reach)
         return self._replace(result=best, reach=reach, stagnant=stagnant), verdict.zeros
 
@@ -112,7 +103,7 @@ class FixedPointMonitor(NamedTuple):
     ) -> Verdict:
         """Where noise may hold F up, a tiny unknown counts as one of these larger `sizes`."""
         size, error = jnp.where(may_be_noise, sizes, jnp.abs(x)), jnp.abs(residual)
-        eps = float(problem.unknowns.spacing.max())
+        eps, has_stopped = _spacing(problem), may_be_noise | _is_rounding(problem, x, residual)
         tol = max(default_tolerance(x), 2 * FLOOR * eps)  # if precisions are mixed
         allowed = jnp.where(may_be_noise, min(tol, _AMPLIFICATION * eps), tol).astype(x.dtype)
         noise = lax.cond(may_be_noise, lambda: _noise(problem, x, eps**0.5 * size), lambda: 0 * x)
@@ -122,7 +113,7 @@ class FixedPointMonitor(NamedTuple):
             is_resolved = jnp.maximum(error, eps * size) <= MOST_UNCERTAINTY * terms
             # An exact zero needs no slope, unless x has moved to where rounding absorbs each step.
             is_absorbed = (terms == 0) & (x != self.origin) & (x != 0)
-            return jnp.where(error == 0, ~is_absorbed, is_small & is_resolved)
+            return jnp.where(error == 0, ~is_absorbed, has_stopped & is_small & is_resolved)
 
         def sample(state: tuple[Array, Array]) -> tuple[Array, Array]:
             number, terms = state
@@ -144,6 +135,15 @@ class FixedPointMonitor(NamedTuple):
         )
         optimality = jnp.where(error == 0, 0, error / (size + terms)).max()
         return Verdict(status, optimality, has_vanished & (x != 0) & (passes | has_vanished).all())
+
+
+def _spacing(problem: Equations) -> float:
+    """eps, for the coarsest unknown."""
+    return float(problem.unknowns.spacing.max())
+
+
+def _is_rounding(problem: Equations, x: Array, residual: Array) -> Bool[Array, " n"]:
+    return jnp.abs(residual) <= FLOOR * _spacing(problem) * jnp.abs(x).max()
 
 
 def _noise(problem: Equations, x: Array, lengths: Array) -> Float[Array, " n"]:
