@@ -44,7 +44,7 @@ def _folder():
 
 
 def hock_schittkowski():
-    """Without hs105, whose unrolled loop takes over 15 minutes to compile."""
+    """Without hs105, whose unrolled loop is too slow to compile for the peer."""
     return sorted({path.stem for path in _folder().glob("hs*.py")} - {"hs105"})
 
 
