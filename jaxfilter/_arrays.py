@@ -63,6 +63,11 @@ def positive_or_one(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
+def power_of_two_above(scale: Array) -> Array:
+    """A unit by which numbers are divided exactly."""
+    return jnp.ldexp(jnp.ones_like(scale), jnp.frexp(scale)[1])
+
+
 def epsilon(array: Array) -> float:
     """The spacing of floats at 1, in the array's precision."""
     return float(jnp.finfo(array.dtype).eps)

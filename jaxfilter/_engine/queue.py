@@ -166,7 +166,7 @@ def _lane_counts(
         fitting = max(fitting, _FEWEST_LANES)
     lanes = int(min(fitting, _MOST_LANES, batch.most_jobs))
     is_cheaper_than_refill = fitting >= _MOST_LANES
-    return lanes, int(_REFILL_STEPS * lanes) if is_cheaper_than_refill else 0
+    return lanes, _REFILL_STEPS * lanes if is_cheaper_than_refill else 0
 
 
 def _advance(step: Callable[[State, Array | None], State], state: State, patience: int) -> State:

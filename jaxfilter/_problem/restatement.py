@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfilter._arrays import finite_or_zero, norm, positive_or_one
+from jaxfilter._arrays import finite_or_zero, norm, positive_or_one, power_of_two_above
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.function import Function
@@ -36,7 +36,7 @@ class Scales(NamedTuple):
         columns = jax.vmap(norm, 1)(problem.residual.jacobian(problem.off_bounds(x)))
         lengths = finite_or_zero(residual / columns)
         lengths = jnp.where(lengths > 0, lengths, positive_or_one(jnp.abs(x)))
-        return cls(jnp.ldexp(jnp.ones_like(x), jnp.frexp(lengths)[1]), residual)
+        return cls(power_of_two_above(lengths), residual)
 
     def size_at(self, problem: Equations | Program, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """A change in each unknown that counts as large."""

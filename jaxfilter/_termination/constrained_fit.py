@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one
+from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, power_of_two_above
 from jaxfilter._linalg.krylov.estimates import row_norms
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
@@ -29,8 +29,7 @@ class Units(NamedTuple):
         # A residual that vanishes has no direction, and its rounding must pass the test.
         least = MARGIN * epsilon(x) / jnp.maximum(problem.tolerance, epsilon(x)) * model
         exact = model / columns, model * jnp.maximum(norm(value), least)
-        exponents = (jnp.frexp(positive_or_one(finite_or_zero(unit)))[1] for unit in exact)
-        return cls(*(jnp.ldexp(jnp.ones((), x.dtype), exponent) for exponent in exponents))
+        return cls(*(power_of_two_above(positive_or_one(finite_or_zero(unit))) for unit in exact))
 
     def confirm(self, problem: Program, x: Array, multipliers: Array) -> Bool[Array, ""]:
         """Whether stationarity and complementarity hold in these units too."""
