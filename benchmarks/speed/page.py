@@ -16,7 +16,9 @@ def publish(name, header, rows):
     table, mark = markdown_table(header, rows), f"<!-- {name} -->\n\n"
     print(table + "\n", flush=True)
     (page,) = (path for path in DOCS.glob("*.md") if mark in path.read_text())
-    page.write_text(re.sub(rf"{mark}(\|.*\n)*", lambda _: f"{mark}{table}\n", page.read_text()))
+    # Markdown would read a heading as one more row, so a blank line must end the table.
+    text = re.sub(rf"{mark}(\|.*\n)*\n*", lambda _: f"{mark}{table}\n\n", page.read_text())
+    page.write_text(text.rstrip() + "\n")
 
 
 def plot(name, label, sweep):
