@@ -19,7 +19,7 @@ from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method
-from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Neumann, require_memory
+from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, require_memory
 from jaxfilter._problem.arguments import Unknowns, as_start
 from jaxfilter._problem.bounds import Box, LeafLimits, parse_bounds
 from jaxfilter._problem.equations import Equations, FixedPoint
@@ -109,10 +109,7 @@ def _algebra_for(solver: Method, problem: Equations) -> LinearAlgebra:
                 f"{name} would form the {size.rows:,} × {size.unknowns:,} Jacobian",
                 "Use `solver=jf.TrustRegionFilter(matrix_free=True)`, or leave `solver` out.",
             )
-    forms = [member._algebra for member in solver._members]
-    if isinstance(problem, FixedPoint) and not any(forms):
-        return Neumann()
-    algebra = size.form_after(forms)
+    algebra = size.form_after([member._algebra for member in solver._members])
     # The dense rule for a root inverts against an m × m identity.
     fits = problem.is_fit or size._replace(unknowns=max(size.rows, size.unknowns)).can_be_dense
     return constant(algebra) if fits or not isinstance(algebra, Dense) else Krylov()

@@ -101,6 +101,7 @@ class Fit(eqx.Module):
             return jnp.where(result.success, found, otherwise + (finite - constant(finite)).sum())
 
         cost = _half_squares if self.cost is None else lambda value: self.cost(value)[0]
+        # Twice, so that a residual of NaN cannot reach the derivative in a shared `f_scale`.
         at_success = cost(jnp.where(result.success, value, 0))
         fields.update(cost=unless_failed(at_success, constant(cost(value))))
         if self.covariance:

@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxfilter._arrays import all_finite, select
+from jaxfilter._arrays import select
 from jaxfilter._checks import check_flag
 from jaxfilter._engine.protocol import Method, Solver
-from jaxfilter._result import Result, Status
+from jaxfilter._result import Result
 
 
 class Chain(Method):
@@ -64,9 +64,5 @@ def wrap_members(method: Method, wrap: Callable[[Solver], Solver]) -> Method:
 
 def better_of(problem: Any, failure: Result, new: Result) -> Result:
     """The result of a chain whose latest member gave `new`, with the work of all its members."""
-    is_worse = ~all_finite(new.violation) | problem.prefers(failure, new)
-    # A pole or a jump explains the failure of every other solver, however large the residual is.
-    was_found, is_found = (r.status == Status.DISCONTINUOUS.value for r in (failure, new))
-    is_worse = (is_worse | was_found) & ~is_found
     stats = jax.tree.map(operator.add, failure.stats, new.stats)
-    return select(new.success | ~is_worse, new, failure)._replace(stats=stats)
+    return select(new.success | ~problem.prefers(failure, new), new, failure)._replace(stats=stats)

@@ -34,7 +34,7 @@ class Method(eqx.Module):
 
     @property
     def _algebra(self) -> LinearAlgebra | None:
-        """The form of linear algebra that its steps use, if they need one."""
+        """The form of linear algebra that its steps or derivatives use, if they need one."""
         return None
 
     @property

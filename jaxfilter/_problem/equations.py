@@ -17,7 +17,7 @@ from jaxfilter._linalg.sparse.structure import Structure
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.function import Function
 from jaxfilter._problem.layout import Layout
-from jaxfilter._result import Result
+from jaxfilter._result import Result, Status
 
 FLOOR = 4  # roundings of each term, which no solver can be asked to beat; a heuristic of ours
 
@@ -127,8 +127,14 @@ class Equations(eqx.Module):
         return jnp.where(self.free(point), jnp.maximum(jnp.abs(point.downhill) - error, 0), 0)
 
     def prefers(self, first: Result, second: Result) -> Bool[Array, ""]:
-        """Whether one failed solve ended clearly nearer a solution than another."""
-        return first.violation < (1 - 4 * epsilon(first.x) ** 0.5) * second.violation
+        """Whether one failed solve ended clearly nearer a solution than another.
+
+        A pole or a jump explains the failure of every other solver, however large the residual is.
+        """
+        is_nearer = first.violation < (1 - 4 * epsilon(first.x) ** 0.5) * second.violation
+        is_nearer |= ~all_finite(second.violation)
+        jumps = [result.status == Status.DISCONTINUOUS.value for result in (first, second)]
+        return (is_nearer | jumps[0]) & ~jumps[1]
 
     def off_bounds(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """x moved very slightly off its bounds, where the derivatives of a solution are taken."""

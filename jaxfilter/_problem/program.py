@@ -159,7 +159,8 @@ class Program(eqx.Module):
         """The lower violation wins; between points that are all but feasible, the lower value."""
         ours, theirs = (jnp.maximum(r.violation, 100 * self.tolerance) for r in (first, second))
         is_lower = (ours == theirs) & (first.value[0] < second.value[0])
-        return (ours < theirs) | is_lower | jnp.isnan(second.value[0])
+        is_spoilt = jnp.isnan(second.value[0]) | ~jnp.isfinite(second.violation)
+        return (ours < theirs) | is_lower | is_spoilt
 
     def evaluate(self, x: Float[Array, " n"]) -> Point:
         within = self.off_bounds(x)

@@ -18,6 +18,7 @@ from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_count
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
+from jaxfilter._linalg.choice import Neumann
 from jaxfilter._problem.equations import FLOOR, Equations, FixedPoint
 from jaxfilter._result import Result, Status, count, first_of, first_status
 from jaxfilter._termination.fixed_point import FixedPointMonitor
@@ -95,6 +96,11 @@ class Anderson(Solver):
     @property
     def _handles(self) -> set[str]:
         return {"root", "bounds"}
+
+    @property
+    def _algebra(self) -> Neumann:
+        """Its steps use none, but the derivatives of its answer do."""
+        return Neumann()
 
     def _specialised(self, problem: Equations, unknowns: Any, args: tuple) -> Method:
         if not isinstance(problem, FixedPoint):
