@@ -54,6 +54,8 @@ HARD = [
     (lambda x: jnp.exp(x) - 2, -80, 80, S.CONVERGED, np.log(2)),
     (lambda x: jnp.where(abs(x) < 5, jnp.nan, jnp.tanh(9 * x + 63)), -9, 9, S.CONVERGED, -7),
     (lambda x: x - 9, 0, 9, S.CONVERGED, 9),
+    (lambda x: x**3, -1, 0, S.CONVERGED, 0),
+    (lambda x: 4 - x * x, 2, 9, S.CONVERGED, 2),
     (lambda x: jnp.tan(x), 1, 2, S.DISCONTINUOUS, np.pi / 2),
     (lambda x: 1 / x, -1, 2, S.DISCONTINUOUS, 0),
     (lambda x: 1 / (x * x - 2), 0, 9, S.DISCONTINUOUS, 2**0.5),
@@ -72,6 +74,19 @@ def test_a_bracket_ends_at_its_change_of_sign(solver, dtype):
     tol = 1e-8 if dtype is np.float64 else 1e-5
     assert_allclose([sol.x for sol in solutions], [case[4] for case in HARD], tol, 1e-36)
     assert "a pole or a jump" in solutions[-1].message
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("solver", [jf.Chandrupatla(), None], ids=["alone", "default"])
+def test_an_end_that_underflows_is_no_root(solver, dtype):
+    def fn(x, centre):
+        return (x - centre) * jnp.exp(-x * x)
+
+    for centre in dtype([0, 0.3]):
+        for ends in dtype([(-5, 40), (-400, 5), (-1e3, 1e3)]):
+            sol = jf.root(fn, dtype(2), centre, bounds=tuple(ends), solver=solver)
+            assert sol.success
+            assert_allclose(sol.x, centre, 1e-5)
 
 
 def test_other_ends_of_chandrupatla():

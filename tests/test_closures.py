@@ -17,6 +17,7 @@ from jaxfilter._engine import threads
 pytestmark = pytest.mark.transforms
 
 ROWS = jnp.arange(1.0, 7).reshape(3, 2)
+KEYS, draw = jax.random.split(jax.random.key(0), 3), jax.random.normal
 
 
 def solve(fn, x0=1.0):
@@ -62,6 +63,7 @@ HIDDEN = {
     "an exponent": lambda k: (solve(lambda x: x ** (k + 0.5) - 9), 9 ** (1 / (k + 0.5))),
     "a parameter": lambda k: (solve(lambda x: x ** (k + 1) - 9), 9 ** (1 / (k + 1))),
     "a loop": lambda k: (solve(lambda x: x - summed(float(k))), 3 * k),
+    "a key": lambda k: (solve(lambda x: x - draw(KEYS[k])), draw(KEYS[k])),
     "a rule": lambda k: (jax.grad(lambda p: solve(lambda x: x - scaled_slope(k)(p)))(1.0), k),
 }
 

@@ -142,6 +142,19 @@ def test_robust_errors_are_hubers():
     assert_allclose(sol.stderr, correction * np.sqrt(psi @ psi / 29 / 30) / inliers)
 
 
+@pytest.mark.parametrize(("loss", "dtype"), [("huber", float), ("cauchy", complex)])
+def test_absolute_robust_errors_match_the_scatter(loss, dtype):
+    real, imaginary = np.random.default_rng(3).normal(size=(2, 3000, 200))
+    data = real if dtype is float else real + 1j * imaginary
+
+    def fit(y):
+        return jf.least_squares(lambda x: x - y, dtype(0), loss=loss, covariance="absolute")
+
+    sol = jax.vmap(fit)(data)
+    assert sol.success.all()
+    assert_allclose(np.median(sol.stderr.real), sol.x.real.std(), rtol=0.04)
+
+
 @pytest.mark.transforms
 def test_derivatives_of_a_robust_batch_with_a_failed_lane():
     def total(inputs, masked):

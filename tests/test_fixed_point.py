@@ -60,6 +60,20 @@ def test_every_contraction_converges(name, rate, dtype, tol):
     assert_allclose(sol.x / units, expected, tol, 1e-24 if "zero" in name else tol)
 
 
+@pytest.mark.parametrize(("n", "rate", "coupling"), [(2, 0.999, 0.5), (4, 0.99, 0.5), (9, 0.9, 1)])
+def test_a_contraction_whose_residual_first_grows(n, rate, coupling):
+    matrix = np.pad(rate * np.eye(n) + coupling * np.eye(n, k=1), (0, 9 - n))
+    sol = jf.fixed_point(lambda x: matrix @ x + 1, np.zeros(9))
+    assert sol.success
+    assert_allclose(sol.x, np.linalg.solve(np.eye(9) - matrix, np.ones(9)), rtol=1e-8)
+
+
+def test_a_fixed_point_beyond_the_bounds():
+    sol = jf.fixed_point(lambda x: x / 2 + 2, 0.0, bounds=(0, 1))
+    assert (sol.status, sol.x) == (jf.Status.INFEASIBLE, 1)
+    assert sol.stats.fn_evals < 100
+
+
 def test_a_pause_in_the_residuals_fall_is_not_noise():
     generator = np.random.default_rng(0)
     chains, rewards = (

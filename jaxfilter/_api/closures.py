@@ -166,15 +166,18 @@ def _opened(closed: Any, may_be_sparse: bool) -> tuple[_Program, list[Array]]:
         variables = [atom for atom in eqn.invars if not isinstance(atom, Literal)]
         if not moving.isdisjoint(variables):
             moving.update(eqn.outvars)
-        is_known = (
-            len(variables) == 1 and variables[0] in known and not is_traced(known[variables[0]])
-        )
-        if is_known and eqn.primitive.name in _VIEWS:  # so `data[i]` is the same for every i
-            known[eqn.outvars[0]] = _VIEWS[eqn.primitive.name](np.asarray(known[variables[0]]), eqn)
+        viewed = known.get(variables[0]) if eqn.primitive.name in _VIEWS and variables else None
+        if _is_numeric(viewed):  # so `data[i]` is the same for every i
+            known[eqn.outvars[0]] = _VIEWS[eqn.primitive.name](np.asarray(viewed), eqn)
             continue
         equations.append((eqn, [operand(atom, eqn) for atom in eqn.invars]))
         numbers.update({var: len(numbers) + k for k, var in enumerate(eqn.outvars)})
     return _Program(equations, [operand(atom, None) for atom in jaxpr.outvars]), data
+
+
+def _is_numeric(value: Any) -> bool:
+    """Whether NumPy can hold it, as it cannot a tracer or a PRNG key."""
+    return isinstance(getattr(value, "dtype", None), np.dtype) and not is_traced(value)
 
 
 def _slice(array: np.ndarray, eqn: JaxprEqn) -> np.ndarray:

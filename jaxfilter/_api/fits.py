@@ -52,6 +52,7 @@ class Fit(eqx.Module):
     residual: Function | None  # the user's, unless that is the solver's too
     cost: Function | None  # of the residual, if the loss is robust
     covariance: bool | str = eqx.field(static=True)
+    mean_square_influence: Float[Array, ""] | None = None  # for an absolute, robust covariance
 
     @classmethod
     def of(
@@ -77,7 +78,8 @@ class Fit(eqx.Module):
         loss = Loss.of(options.loss, jnp.asarray(options.f_scale, start.dtype), residual.layout)
         cost = traced(loss.cost)
         outer = cost if as_objective else traced(loss.reweighted)
-        return cls(residual, cost, options.covariance), residual.then(outer)
+        influence = loss.mean_square_influence() if options.covariance == "absolute" else None
+        return cls(residual, cost, options.covariance, influence), residual.then(outer)
 
     def described(
         self, solution: Solution, problem: Equations | Program, result: Result
@@ -105,7 +107,7 @@ class Fit(eqx.Module):
         at_success = cost(jnp.where(result.success, value, 0))
         fields.update(cost=unless_failed(at_success, constant(cost(value))))
         if self.covariance:
-            matrix = Estimator(problem, residual, self.cost).covariance(
+            matrix = Estimator(problem, residual, self.cost, self.mean_square_influence).covariance(
                 x, constant(result.multipliers), result.success, self.covariance is True
             )
             errors = unless_failed(_root(jnp.diag(matrix)), jnp.nan)

@@ -32,6 +32,7 @@ class Estimator(NamedTuple):
     problem: Equations | Program
     residual: Function
     cost: Function | None  # of the residual, if the loss is robust
+    mean_square_influence: Float[Array, ""] | None  # E ψ², if the noise is known too
 
     def covariance(
         self, x: Array, multipliers: Array | None, success: Bool[Array, ""], is_scaled: bool
@@ -84,8 +85,9 @@ class Estimator(NamedTuple):
         psi, slopes = self._influence(residual)
         mean = jnp.where(frame.counted, slopes, 0).sum() / positive_or_one(count)
         is_known, mean = mean > 0, positive_or_one(mean)
-        if not is_scaled:
-            return mean**-0.5, is_known
+        if not is_scaled:  # With normal noise, no estimator does better than least squares.
+            expected = 1.0 if self.mean_square_influence is None else self.mean_square_influence
+            return jnp.maximum(expected**0.5 / mean, 1), is_known
         spread = jnp.where(frame.counted, jnp.square(slopes / mean - 1), 0).sum()
         correction = 1 + rank * spread / positive_or_one(count) ** 2
         is_exact = (psi == 0).all()  # there the norm has no derivative

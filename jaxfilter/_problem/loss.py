@@ -14,6 +14,7 @@ from jaxfilter._problem.arguments import call_explained
 from jaxfilter._problem.layout import Layout
 
 _ROUNDINGS = 8  # of ρ(z) − ρ(0), within which the midpoint rule agrees with it
+_SIZES = np.geomspace(1e-3, 8, 256)  # of standard normal noise, as nodes of a quadrature
 
 
 def _huber(z: Array) -> Array:
@@ -80,6 +81,19 @@ class Loss(NamedTuple):
         z = self._squares(residual)
         is_named = self.rho in LOSSES.values()
         return residual * (_named_weights if is_named else _weights)(self.rho, z)
+
+    def mean_square_influence(self) -> Float[Array, ""]:
+        """E ψ², for ψ = ρ′(z) F and standard normal noise in each real part of F.
+
+        With d such parts it is the mean of ρ′² over a χ distribution of d + 2 degrees of freedom.
+        The trapezoidal rule in log |F| gives that for any scale of the loss.
+        """
+        in_complex = 2 * imaginary_parts(self.layout).mean()
+        real, paired = (_SIZES ** (d + 2) * np.exp(-(_SIZES**2) / 2) for d in (1, 2))
+        weights = (1 - in_complex) * real / real.sum() + in_complex * paired / paired.sum()
+        z = jnp.square(_SIZES.astype(self.scale.dtype) / self.scale)
+        slopes = jax.jvp(self.rho, (z,), (jnp.ones_like(z),))[1]
+        return (weights.astype(z.dtype) * jnp.square(slopes)).sum()
 
     def _squares(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """z. The two parts of a complex residual share theirs."""

@@ -20,7 +20,7 @@ from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_of, first_status
-from jaxfilter._termination.bracket import Bracket, is_root, status_when_closed
+from jaxfilter._termination.bracket import Bracket, have_opposite_signs, is_root, status_when_closed
 from jaxfilter._termination.noise import default_tolerance
 
 _MOST_INTERPOLATED = 100  # steps; as many bisections then close any bracket
@@ -90,7 +90,7 @@ class Chandrupatla(Solver):
         value = problem.residual(x[None])[0]
 
         # The new point replaces the end that has its sign. An infinite value has a sign too.
-        accepted, keeps_b = value == value, ((value < 0) == (old.fa < 0)) & ~is_end
+        accepted, keeps_b = value == value, ~have_opposite_signs(value, old.fa) & ~is_end
         (b, fb), (c, fc) = select(
             keeps_b, ((old.b, old.fb), (old.a, old.fa)), ((old.a, old.fa), (old.b, old.fb))
         )
@@ -104,17 +104,20 @@ class Chandrupatla(Solver):
         is_inside = (trial != bracket.a) & (trial != bracket.b)
 
         has_both_ends = state.evaluations > 0
-        is_bracket = jnp.sign(bracket.fa) * jnp.sign(bracket.fb) < 0
+        is_bracket = have_opposite_signs(bracket.fa, bracket.fb)
         is_closed = has_both_ends & is_bracket & accepted & ~is_inside
+        is_lost, out_of_steps = rejections > _MOST_REJECTIONS, steps >= problem.max_steps
+        is_ending = ~is_bracket | is_closed | is_lost | out_of_steps
         status = first_status(
             (problem.box.is_empty, Status.INFEASIBLE),
             (~all_finite(*problem.box), Status.NO_SIGN_CHANGE),
             (is_root(problem, bracket), Status.CONVERGED),
             (~has_both_ends, RUNNING),
+            (is_ending & (bracket.best[1] == 0), Status.CONVERGED),
             (jnp.isnan(bracket.fa) | jnp.isnan(bracket.fb), Status.NONFINITE),
             (~is_bracket, Status.NO_SIGN_CHANGE),
-            (rejections > _MOST_REJECTIONS, Status.NONFINITE),
-            ((steps >= problem.max_steps) & ~is_closed, Status.MAX_STEPS),
+            (is_lost, Status.NONFINITE),
+            (out_of_steps & ~is_closed, Status.MAX_STEPS),
         )
         status = lax.cond(
             is_closed & (status == RUNNING),
@@ -146,7 +149,7 @@ def changes_sign(problem: Equations) -> Bool[Array, ""]:
     box = problem.box
 
     def compared() -> Bool[Array, ""]:
-        return jnp.sign(lax.map(lambda end: problem.residual(end), jnp.stack(box))).prod() < 0
+        return have_opposite_signs(*lax.map(lambda end: problem.residual(end)[0], jnp.stack(box)))
 
     return lax.cond(all_finite(*box) & ~box.is_empty, compared, lambda: jnp.array(False))
 

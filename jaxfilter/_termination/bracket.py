@@ -14,7 +14,10 @@ from jaxfilter._termination.rounding import inner_error
 
 
 class Bracket(NamedTuple):
-    """F changes sign between a and b. a is the newest point, and c is the end that it replaced."""
+    """F changes sign between a and b. a is the newest point, and c is the end that it replaced.
+
+    A zero counts by its sign bit, which it keeps if it has come from underflow.
+    """
 
     a: Float[Array, ""]
     b: Float[Array, ""]
@@ -34,6 +37,10 @@ class Bracket(NamedTuple):
         return jnp.abs(self.b - self.a)
 
 
+def have_opposite_signs(first: Float[Array, ""], second: Float[Array, ""]) -> Bool[Array, ""]:
+    return (jnp.signbit(first) != jnp.signbit(second)) & (first == first) & (second == second)
+
+
 def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
     """The bracket is narrow, and a short secant on one side of it shows that F tends to zero."""
     x, value = map(jnp.abs, bracket.best)
@@ -43,15 +50,17 @@ def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
     is_local = (bracket.width <= tol * x) & (secant <= tol**0.5 * x)
     size, fall = jnp.abs(bracket.fa), jnp.abs(bracket.fc) - jnp.abs(bracket.fa)
     vanishes = (size <= fall) & (size / fall * secant <= tol * x) & (fall < jnp.inf)
-    return (value == 0) | (is_local & vanishes & (value <= tol))
+    # F may have underflowed at a bound, and all the way from there to a new point.
+    is_new_zero = (bracket.fa == 0) & (jnp.abs(bracket.fc) > 0)
+    is_zero = is_new_zero | ((value == 0) & (bracket.width <= tol * jnp.maximum(x, _unit(problem))))
+    return is_zero | (is_local & vanishes & (value <= tol))
 
 
 def status_when_closed(problem: Equations, bracket: Bracket) -> Int[Array, ""]:
     """The verdict on a bracket with no room left, from a near and a far sample on each side."""
-    assert problem.box is not None
     x, tol = bracket.best[0], default_tolerance(bracket.a)
     rise = jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
-    least_size = tol**0.5 * jnp.minimum(problem.box.upper - problem.box.lower, 1)[0]
+    least_size = tol**0.5 * _unit(problem)
     near, far = tol**0.5 * jnp.abs(x), MOST_UNCERTAINTY * jnp.maximum(jnp.abs(x), least_size)
 
     def sample(offset: Array) -> tuple[Array, Array]:
@@ -68,3 +77,9 @@ def status_when_closed(problem: Equations, bracket: Bracket) -> Int[Array, ""]:
         ((MARGIN * rise <= beside) & (rise < jnp.inf), passed),
         (is_rounding, Status.ILL_CONDITIONED),
     )
+
+
+def _unit(problem: Equations) -> Float[Array, ""]:
+    """A size for an unknown near zero."""
+    assert problem.box is not None
+    return jnp.minimum(problem.box.upper - problem.box.lower, 1)[0]

@@ -18,7 +18,7 @@ from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._termination.root import MOST_UNCERTAINTY
 
 # Trials without a new least ‖F‖, which must also be a quarter of all trials. The second is long
-# because a contraction in another norm may let ‖F‖₂ rise for a while. They are heuristics of ours.
+# because small unknowns may converge beneath the rounding of the rest. They are heuristics of ours.
 _STAGNANT, _STALLED = 20, 2000
 _SAMPLES = 4  # directions, for the terms and for the noise; a power of two
 _AMPLIFICATION = 256  # of rounding errors by a slow contraction, as on a rotation
@@ -74,6 +74,9 @@ class FixedPointMonitor(NamedTuple):
             status = first_status((passes, Status.CONVERGED), (is_stuck, Status.STALLED))
             verdict = verdict._replace(status=status)
 
+        # A contraction in another norm may let ‖F‖₂ rise for any length of time. So the solve
+        # gives up only if the plain step has shrunk to rounding error.
+        is_blocked = _is_rounding(problem, x, problem.project(x + residual) - x).all() & ~at_floor
         far = float(jnp.finfo(x.dtype).max) ** 0.5 * jnp.abs(self.origin).max(initial=1)
         status = first_status(
             (problem.box is not None and problem.box.is_empty, Status.INFEASIBLE),
@@ -81,7 +84,8 @@ class FixedPointMonitor(NamedTuple):
             (verdict.status != RUNNING, verdict.status),
             ((largest > far) & ~is_best, Status.DIVERGED),
             (failure != RUNNING, failure),
-            (is_due & (stagnant >= _STALLED), Status.STALLED),
+            (is_due & at_floor & (stagnant >= _STALLED), Status.STALLED),
+            (problem.box is not None and is_due & is_blocked, Status.INFEASIBLE),
             (stats.steps >= problem.max_steps, Status.MAX_STEPS),
         )
         # Until samples give the terms, x itself stands in for them.
