@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 Value = TypeVar("Value")
@@ -159,6 +160,12 @@ def with_constants_as_inputs(closed: Any) -> Any:
     """The jaxpr with its constants as its first inputs, so that it keeps no tracer alive."""
     evaluated = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     return jax.make_jaxpr(evaluated)(closed.consts, *closed.in_avals)
+
+
+def pruned(closed: Any) -> Any:
+    """The jaxpr without what its outputs do not need, even inside its branches."""
+    jaxpr, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)
+    return ClosedJaxpr(jaxpr, closed.consts)
 
 
 def can_trace(fn: Callable, *arguments: Any) -> bool:

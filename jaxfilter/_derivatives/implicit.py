@@ -107,7 +107,8 @@ def _tangents(
         ones = jax.tree.map(jnp.ones_like, d_problem)
         ok &= all_finite(safely_mapped(d_residual, here, z_here, constants, ones))
 
-    (problem, z, constants), kept = replace_failed(ok, (problem, z, constants))
+    (problem, z, frame), kept = replace_failed(ok, (problem, z, constants[0]))
+    constants = frame, constants[1]
     d_problem = jax.tree.map(
         lambda d, keep: None if d is None else jnp.where(keep, d, jnp.zeros_like(d)),
         d_problem,

@@ -20,7 +20,7 @@ from jaxfilter._engine.batch import Batch
 from jaxfilter._engine.protocol import State
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.xla.lane_rules import where_lanes
-from jaxfilter._engine.xla.lanes import Lanes
+from jaxfilter._engine.xla.lanes import VECTOR_LANES, Lanes
 from jaxfilter._result import Result
 
 # For a CPU. docs/architecture.md has the reasons.
@@ -162,8 +162,11 @@ def _lane_counts(
     if not on_cpu:
         return int(min(accelerator_lanes(size), batch.most_jobs)), 0
     fitting = _CACHE // size // 16 * 16
-    if kept <= jacobians <= _OUTER_CACHE // _FEWEST_LANES:
-        fitting = max(fitting, _FEWEST_LANES)
+    is_mostly_jacobian = kept <= jacobians
+    if fitting >= _FEWEST_LANES or (is_mostly_jacobian and size * VECTOR_LANES <= _OUTER_CACHE):
+        fitting = max(fitting, VECTOR_LANES)
+    elif is_mostly_jacobian and size * _FEWEST_LANES <= _OUTER_CACHE:
+        fitting = _FEWEST_LANES
     lanes = int(min(fitting, _MOST_LANES, batch.most_jobs))
     is_cheaper_than_refill = fitting >= _MOST_LANES
     return lanes, _REFILL_STEPS * lanes if is_cheaper_than_refill else 0

@@ -88,7 +88,7 @@ class ImplicitSystem(NamedTuple):
 
 
 class LinearSolver(Protocol):
-    """Solves with G_z. It is a pytree of arrays."""
+    """Solves with G_z. It is a pytree of arrays, which are finite even if G_z is not."""
 
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:

@@ -25,6 +25,7 @@ from jaxfilter._jaxprs import (
     evaluate,
     has_bodies,
     output_types,
+    pruned,
     with_bodies,
 )
 from jaxfilter._xla import as_one_kernel, pinned
@@ -39,7 +40,9 @@ _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeez
 _NEVER_COPIED = {
     "cond", "div", "dot_general", "exp", "gather", "log", "pow", "rsqrt", "scan", "sqrt", "while",
 }  # fmt: skip
-_SLOW_YET_COPIED = {"cos", "sin", "tan"}  # calls to the C library, which XLA takes for cheap
+# XLA takes these for cheap. But three call the C library, and a slice that is read anew prevents
+# an update in place.
+_SLOW_YET_COPIED = {"cos", "sin", "tan", "dynamic_slice"}
 
 
 @dataclasses.dataclass(eq=False)
@@ -62,7 +65,7 @@ class _Operation(NamedTuple):
 
 def fused(closed: Any, *arrays: Any, make_kernels: bool, in_kernel: bool = False) -> list[Any]:
     """Evaluate a jaxpr, with its shared values computed once."""
-    graph, results = _graph(closed, arrays)
+    graph, results = _graph(pruned(closed), arrays)
     for fits, group in itertools.groupby(graph, lambda op: make_kernels and fits_in_kernel(op.eqn)):
         run = list(group)
         if fits and _deserves_kernel(run):

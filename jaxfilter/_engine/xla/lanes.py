@@ -35,7 +35,9 @@ from jaxfilter._jaxprs import (
     scan_operands,
     while_operands,
 )
-from jaxfilter._linalg.dense.batched import batched_form, is_factorisation
+from jaxfilter._linalg.dense.batched import batched_form, is_factorisation, vectorised_form
+
+VECTOR_LANES = 48  # on a CPU; loops over 32 lanes or fewer take twice as long for each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,15 +96,18 @@ class Lanes:
         return [Value(out if varies else out[..., 0], varies) for out, varies in pairs]
 
     def _call(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        """Inline a jitted function. On an accelerator, some of our factorisations are replaced.
+        """Inline a jitted function. Some of our factorisations are replaced by a form for batches.
 
         The others are mapped whole, so that their factors never leave LAPACK's layout.
         """
-        callee, types = eqn.params["jaxpr"], [value.type for value in inputs]
-        if self.platform != "cpu" and (form := batched_form(eqn.params["name"], types, self.count)):
-            callee = jax.make_jaxpr(form)(*types)
-        elif is_factorisation(eqn.params["name"]):
+        name, types = eqn.params["name"], [value.type for value in inputs]
+        if self.platform == "cpu":
+            form = vectorised_form(name) if self.count >= VECTOR_LANES else None
+        else:
+            form = batched_form(name, types, self.count)
+        if form is None and is_factorisation(name):
             return self._fall_back(eqn, inputs)
+        callee = eqn.params["jaxpr"] if form is None else jax.make_jaxpr(form)(*types)
         return self._evaluate(callee, inputs)
 
     def _cond(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:

@@ -1,9 +1,11 @@
-"""Factorisations, in forms that an accelerator can apply to a whole batch at once.
+"""Factorisations, in forms that a device can apply to a whole batch at once.
 
 For a GPU, jaxlib (`gpu/solver_kernels_ffi.cc`) calls cuSOLVER once for each matrix of a batch to
 form the Q of a QR factorisation, for an LU factorisation that is not square, and for an SVD or an
 eigendecomposition beyond 32 rows or columns. So Q is never formed here, and the others have a
 second form, which the engine puts in their place when it maps them for an accelerator.
+
+A solve may also have a second form for a CPU, which pays only across many lanes.
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ _MOST_BATCHED_BY_CUSOLVER = 32
 _MOST_ROWS_FOR_EACH_LANE = 128
 
 _forms: dict[str, tuple[Callable, int]] = {}
+_vectorised_forms: dict[str, Callable] = {}
 
 
 def is_factorisation(name: str) -> bool:
@@ -37,13 +40,27 @@ def batched_form(name: str, types: list[Any], lanes: int) -> Callable | None:
     return form if most_batched < max(types[0].shape) <= _MOST_ROWS_FOR_EACH_LANE * lanes else None
 
 
+def vectorised_form(name: str) -> Callable | None:
+    """What a CPU should map over many lanes in place of the jitted function of this name."""
+    return _vectorised_forms.get(name)
+
+
+def replaced_in_many_lanes(fn: Callable, form: Callable) -> Callable:
+    _vectorised_forms[name := f"jaxfilter_{fn.__name__}"] = form
+    return _jitted_as(name, fn)
+
+
 def _replaced_in_batches(form: Callable, beyond: int) -> Callable[[Callable], Callable]:
     def register(fn: Callable) -> Callable:
-        fn.__name__ = f"jaxfilter_{fn.__name__}"
-        _forms[fn.__name__] = form, beyond
-        return jax.jit(fn)
+        _forms[name := f"jaxfilter_{fn.__name__}"] = form, beyond
+        return _jitted_as(name, fn)
 
     return register
+
+
+def _jitted_as(name: str, fn: Callable) -> Callable:
+    fn.__name__ = name
+    return jax.jit(fn)
 
 
 def triangular_factor(matrix: Float[Array, "m n"]) -> Float[Array, "k n"]:
@@ -63,7 +80,8 @@ def _by_square_lu(columns: Float[Array, "n+k n"]) -> tuple[Array, Array]:
 def lu_solve(columns: Float[Array, "n+k n"]) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
     """A⁻¹ B and the pivots, from the columns of [A B]. Those of B get their substitution by L."""
     n, factors = columns.shape[1], lax.linalg.lu(columns.T)[0]
-    return solve_triangular(factors[:, :n], factors[:, n:]), jnp.diag(factors)
+    pivots = factors.T.ravel()[: n * n : n + 1]  # `diag` would copy the factors
+    return solve_triangular(factors[:, :n], factors[:, n:]), pivots
 
 
 @_replaced_in_batches(jacobi_svd, beyond=_MOST_BATCHED_BY_CUSOLVER)

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon
+from jaxfilter._arrays import epsilon, finite_or_zero
 from jaxfilter._linalg.dense.batched import triangular_factor
 from jaxfilter._linalg.dense.inertia import row_sizes
 from jaxfilter._linalg.dense.least_squares import damped_least_squares, row_weights
@@ -50,7 +50,7 @@ class Inverse(NamedTuple):
         is_regular &= jnp.abs((inverse * (ahead - jacobian).T).sum()) < MULTIPLE_ROOT
         if system.by_differences:
             is_regular &= jnp.abs((ahead - jacobian) @ inverse).max() <= _DIFFERENCES_AGREE
-        return cls(inverse[:, :rows]), is_regular
+        return cls(finite_or_zero(inverse[:, :rows])), is_regular
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " m"]) -> Array:
         """W G_z is the identity here, but derivatives of higher order need its change."""

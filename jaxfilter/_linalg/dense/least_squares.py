@@ -6,14 +6,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import epsilon, positive_or_one
-from jaxfilter._linalg.dense.batched import lu_solve, triangular_factor
+from jaxfilter._linalg.dense.batched import lu_solve, replaced_in_many_lanes, triangular_factor
+from jaxfilter._linalg.dense.householder import householder_solve
 from jaxfilter._linalg.sparse.matrix import Matrix
 
-# Up to this many columns the reflections are array operations, which XLA runs across the lanes of
-# a batch. LAPACK, called once for each lane, wins beyond it.
-_MOST_BY_HAND = 12
-# Written out, they run 1.5 times as fast, but compile to several kernels for each column.
-_MOST_UNROLLED = 4
+# Up to so many columns, reflections by hand beat LAPACK: for any batch, and for one in many lanes.
+_MOST_BY_HAND, _MOST_IN_LANES = 12, 32
+_ROUNDINGS = 32
 
 
 def damped_least_squares(
@@ -26,17 +25,12 @@ def damped_least_squares(
     Each column is damped by at least a few roundings of its own size. That is within the backward
     error of QR, and keeps the answer finite when the matrix is singular.
     """
-    (m, n), is_damped = matrix.shape, damping is not None
-    damping = jnp.zeros(n, matrix.dtype) if damping is None else damping
-    columns = 1 / positive_or_one(jnp.maximum(jnp.abs(matrix).max(0), damping))
-    matrix, sides, damping = matrix * columns[None], rhs.reshape(m, -1), damping * columns
-    least = 32 * epsilon(matrix)
-    if n <= _MOST_BY_HAND:
-        solution = _householder(matrix, sides, jnp.maximum(damping, least))
-    elif m != n:
-        solution = _lapack_qr(matrix, sides, jnp.maximum(damping, least))
-    else:
-        solution = _lu_or_qr(matrix, sides, damping if is_damped else None, least)
+    (m, n), sizes = matrix.shape, jnp.abs(matrix).max(0)
+    columns = 1 / positive_or_one(sizes if damping is None else jnp.maximum(sizes, damping))
+    solve = _by_lapack_or_in_lanes if n <= _MOST_IN_LANES else _by_lapack
+    solution = (_by_hand if n <= _MOST_BY_HAND else solve)(
+        matrix * columns[None], rhs.reshape(m, -1), None if damping is None else damping * columns
+    )
     return (solution * columns[:, None]).reshape(n, *rhs.shape[1:])
 
 
@@ -45,46 +39,22 @@ def row_weights(matrix: Matrix) -> Float[Array, " m"]:
     return 1 / positive_or_one(abs(matrix).max(1))
 
 
-def _householder(matrix: Array, sides: Array, damping: Array) -> Array:
-    """Householder QR of the damping stacked on top of the matrix.
-
-    With the diagonal block on top, reflection j touches only row j of it, so nothing fills in
-    (Björck and Paige, 1992: with no damping this is modified Gram-Schmidt).
-    """
-    n, k = matrix.shape[1], sides.shape[1]
-    block = jnp.concatenate([matrix, sides], axis=1)
-    known = -jnp.eye(k, dtype=block.dtype)
-    if n <= _MOST_UNROLLED:
-        rows = []
-        for j in range(n):
-            block, row = _reflect(block[:, :1], block[:, 1:], damping[j])
-            rows.append(row)
-        for row in reversed(rows):
-            known = _substitute(known, row)
-        return known[:n]
-
-    # The same in loops of fixed shapes: zeros fill in behind the columns as they shift left.
-    def reflect(block: Array, damping: Array) -> tuple[Array, Array]:
-        return _reflect(block[:, :1], jnp.pad(block[:, 1:], ((0, 0), (0, 1))), damping)
-
-    def substitute(known: Array, row: Array) -> tuple[Array, None]:
-        return _substitute(known, row)[:-1], None
-
-    stacked = lax.scan(reflect, block, damping)[1]
-    return lax.scan(substitute, jnp.pad(known, ((0, n), (0, 0))), stacked, reverse=True)[0][:n]
+def _by_hand(matrix: Array, sides: Array, damping: Array | None = None) -> Array:
+    return householder_solve(matrix, sides, _at_least_rounding(matrix, damping))
 
 
-def _reflect(column: Array, rest: Array, damping: Array) -> tuple[Array, Array]:
-    """Eliminate a column from the rest. Also give that row of R, over its diagonal entry."""
-    square = jnp.square(column).sum() + damping**2
-    row = (column * rest).sum(0) / square
-    length = jnp.sqrt(square)  # unlike `rsqrt`, it is vectorised
-    return rest - column * (row * (length / (length + damping)))[None], row
+def _by_lapack(matrix: Array, sides: Array, damping: Array | None = None) -> Array:
+    if len(matrix) == matrix.shape[1]:
+        return _lu_or_qr(matrix, sides, damping)
+    return _lapack_qr(matrix, sides, _at_least_rounding(matrix, damping))
 
 
-def _substitute(known: Array, row: Array) -> Array:
-    """Put one more unknown in front of those that are known."""
-    return jnp.concatenate([-(row[:, None] * known).sum(0)[None], known])
+_by_lapack_or_in_lanes = replaced_in_many_lanes(_by_lapack, _by_hand)
+
+
+def _at_least_rounding(matrix: Array, damping: Array | None) -> Float[Array, " n"]:
+    least = jnp.full(matrix.shape[1], _ROUNDINGS * epsilon(matrix), matrix.dtype)
+    return least if damping is None else jnp.maximum(damping, least)
 
 
 def _lapack_qr(matrix: Array, sides: Array, damping: Array) -> Array:
@@ -95,20 +65,22 @@ def _lapack_qr(matrix: Array, sides: Array, damping: Array) -> Array:
     return jsl.solve_triangular(r[:n, :n], r[:n, n:])
 
 
-def _lu_or_qr(matrix: Array, sides: Array, damping: Array | None, least: float) -> Array:
+def _lu_or_qr(matrix: Array, sides: Array, damping: Array | None) -> Array:
     """Pivoted LU costs a fifth of the stacked QR, but serves only a regular, undamped system."""
-    n = len(matrix)
+    n, columns = len(matrix), jnp.concatenate([matrix.T, sides.T])  # the one copy that is stored
+    least = _ROUNDINGS * epsilon(matrix)
 
     def by_lu() -> tuple[Array, Array]:
-        solution, pivots = lu_solve(jnp.concatenate([matrix.T, sides.T]))
+        solution, pivots = lu_solve(columns)
         return solution, jnp.abs(pivots).min() > least
 
+    def by_qr() -> Array:
+        return _lapack_qr(columns[:n].T, columns[n:].T, _at_least_rounding(matrix, damping))
+
     if damping is None:
-        (solution, solved), damping = by_lu(), jnp.zeros(n, matrix.dtype)
+        solution, solved = by_lu()
     else:
         solution, solved = lax.cond(
             damping.max() <= least, by_lu, lambda: (sides, jnp.array(False))
         )
-    return lax.cond(
-        solved, lambda: solution, lambda: _lapack_qr(matrix, sides, jnp.maximum(damping, least))
-    )
+    return lax.cond(solved, lambda: solution, by_qr)
