@@ -4,8 +4,8 @@
 cache. Here the working set stays small, and data that the jobs share is never copied.
 """
 
-import functools
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +31,8 @@ _MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has fai
 
 # For an accelerator, where a kernel costs the same for any number of lanes that it can hold.
 _ACCELERATOR_BYTES, _MOST_ACCELERATOR_LANES = 2**28, 2**16
+
+_Tables = dict[str, Array]  # the finished results: a row for each job, a table for each dtype
 
 
 class Machine(NamedTuple):
@@ -72,7 +74,7 @@ class _Queue(NamedTuple):
     job: Int[Array, " lanes"]  # a lane past the last job repeats one, and stores nothing
     started: Int[Array, ""]
     state: Any
-    tables: dict[str, Array]  # the finished results: a row for each job, a table for each dtype
+    tables: _Tables
 
 
 def run_queue(
@@ -108,11 +110,7 @@ def run_queue(
 
         state = _advance(step, queue.state, patience)
         done = ~state.result.running
-        row = jnp.where(done, queue.job, total)
-        tables = {
-            name: queue.tables[name].at[row].set(new.T, mode="drop")
-            for name, new in _pack(state.result).items()
-        }
+        tables = _stored(queue.tables, jnp.where(done, queue.job, total), state.result)
         taken = jnp.minimum(queue.started + jnp.cumsum(done, dtype=jnp.int32), total + 1)
         job = jnp.where(done, job_at(taken - 1), queue.job)
         state = where_lanes(done, start(job), state)
@@ -122,9 +120,7 @@ def run_queue(
         return _Queue(job, taken[-1], state, tables)
 
     job = job_at(jnp.arange(width, dtype=jnp.int32))
-    state = start(job)
-    tables = {k: jnp.zeros((batch.total, len(v)), v.dtype) for k, v in _pack(state.result).items()}
-    queue = _Queue(job, jnp.int32(width), state, tables)
+    queue = _Queue(job, jnp.int32(width), start(job), _empty_tables(batch, like))
     queue = lax.while_loop(lambda queue: queue.job.min() < total, cycle, queue)
     return _unpack(queue.tables, like, batch.shape)
 
@@ -133,18 +129,16 @@ def _run_in_turn(batch: Batch, machine: Machine, like: Result, operands: list[Ar
     """Solve one job after another."""
     count, job_at = machine.schedule(batch, operands)
 
-    def solve(place: Array, results: Result) -> Result:
-        job = job_at(place)
-        pairs = zip(batch.load(operands, job[None]), batch.in_lanes, strict=True)
+    def solve(place: Array, tables: _Tables) -> _Tables:
+        job = job_at(place)[None]
+        pairs = zip(batch.load(operands, job), batch.in_lanes, strict=True)
         result = run_one(machine, [array[..., 0] if varies else array for array, varies in pairs])
         if machine.bar:
             machine.bar.advance(place, place + 1, count)
-        store = functools.partial(lax.dynamic_update_index_in_dim, index=job, axis=0)
-        return jax.tree.map(store, results, result)
+        return _stored(tables, job, jax.tree.map(lambda leaf: leaf[..., None], result))
 
-    results = jax.tree.map(lambda a: jnp.zeros((batch.total, *a.shape), a.dtype), like)
-    results = lax.fori_loop(jnp.int32(0), count, solve, results)
-    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
+    tables = lax.fori_loop(jnp.int32(0), count, solve, _empty_tables(batch, like))
+    return _unpack(tables, like, batch.shape)
 
 
 def accelerator_lanes(lane_bytes: int) -> int:
@@ -190,16 +184,25 @@ def _advance(step: Callable[[State, Array | None], State], state: State, patienc
     )[0]
 
 
-def _pack(result: Result) -> dict[str, Array]:
-    """Stack the leaves of each dtype, so that one scatter stores them all."""
-    parts: dict[str, list[Array]] = {}
+def _empty_tables(batch: Batch, like: Result) -> _Tables:
+    widths: Counter[str] = Counter()
+    for leaf in jax.tree.leaves(like):
+        widths[leaf.dtype.name] += leaf.size
+    return {name: jnp.zeros((batch.total, width), name) for name, width in widths.items()}
+
+
+def _stored(tables: _Tables, rows: Int[Array, " lanes"], result: Result) -> _Tables:
+    """The leaves of each dtype are stacked, so that one scatter stores them all."""
+    parts: dict[str, list[Array]] = {name: [] for name in tables}
     for leaf in jax.tree.leaves(result):
-        rows = leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1])
-        parts.setdefault(leaf.dtype.name, []).append(rows)
-    return {name: jnp.concatenate(rows) for name, rows in parts.items()}
+        parts[leaf.dtype.name].append(leaf.reshape(math.prod(leaf.shape[:-1]), len(rows)))
+    return {
+        name: table.at[rows].set(jnp.concatenate(parts[name]).T, mode="drop")
+        for name, table in tables.items()
+    }
 
 
-def _unpack(tables: dict[str, Array], like: Result, batch_shape: tuple[int, ...]) -> Result:
+def _unpack(tables: _Tables, like: Result, batch_shape: tuple[int, ...]) -> Result:
     used = dict.fromkeys(tables, 0)
 
     def take(leaf: jax.ShapeDtypeStruct) -> Array:
