@@ -16,12 +16,14 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
+from jaxfilter._engine.xla.lane_rules import MOST_FOLDED, fold
 from jaxfilter._jaxprs import CALLS, REDUCTIONS, SIMPLE, bind, has_bodies, input_types, output_types
 from jaxfilter._xla import pinned
 
 _MOST_ENTRIES = 2**16  # larger arrays gain from threads
 _MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
 _MOST_MOVED = 2048
+_LONGEST_WRITTEN_OUT = 64
 _BLOCKS = 4
 
 
@@ -44,9 +46,8 @@ def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
     name = eqn.primitive.name
     if name == "dot_general":
         return [_multiply_and_sum(eqn, *arrays)]
-    if name in REDUCTIONS and np.size(arrays[0]) > _MOST_REDUCED:
-        along = functools.partial(_reduce_by_rows, REDUCTIONS[name])
-        return [functools.reduce(along, sorted(eqn.params["axes"], reverse=True), *arrays)]
+    if name in REDUCTIONS:
+        return [_reduce(name, jnp.asarray(arrays[0]), eqn.params["axes"])]
     return bind(eqn, *arrays)
 
 
@@ -66,19 +67,36 @@ def _moves_lanes(eqn: JaxprEqn) -> bool:
 
 
 def _can_reduce(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
-    size = math.prod(shape)
-    return size <= _MOST_REDUCED or (size <= _MOST_ENTRIES and len(shape) - 1 not in axes)
+    return math.prod(shape) <= _MOST_REDUCED or _is_written_out(shape, axes)
+
+
+def _is_written_out(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
+    """Whether a reduction is short, or else large and along the rows."""
+    size, is_short = math.prod(shape), all(shape[axis] <= _LONGEST_WRITTEN_OUT for axis in axes)
+    is_along_rows = size > _MOST_REDUCED and len(shape) - 1 not in axes
+    return 0 < size <= _MOST_ENTRIES and (is_short or is_along_rows)
+
+
+def _reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:
+    """XLA's own reductions each cost three allocations whenever the program is called.
+
+    That holds even in a branch that is not taken, and would be most of the time of a small solve.
+    """
+    if not _is_written_out(array.shape, axes):
+        return getattr(lax, name)(array, axes)
+    along = functools.partial(_reduce_by_rows, REDUCTIONS[name])
+    return functools.reduce(along, sorted(axes, reverse=True), array)
 
 
 def _reduce_by_rows(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
     """Combine a few blocks of rows at a time, each as an operation across the lanes."""
     length = array.shape[axis]
-    height = max(length // _BLOCKS, 1)
+    if length <= MOST_FOLDED:
+        return fold(combine, array, axis)
+    height = length // _BLOCKS
     end = length - length % height
     blocks = [lax.slice_in_dim(array, i, i + height, axis=axis) for i in range(0, end, height)]
     rows = functools.reduce(combine, blocks)
-    if height == 1:
-        return lax.squeeze(rows, [axis])
     total = _reduce_by_rows(combine, pinned(rows), axis)
     if end == length:
         return total
@@ -102,4 +120,4 @@ def _multiply_and_sum(eqn: JaxprEqn, left: Array, right: Array) -> Array:
     left, right = jnp.moveaxis(left, left_axis, 0), jnp.moveaxis(right, right_axis, 0)
     shape = (*left.shape, *right.shape[1:])
     right = lax.broadcast_in_dim(right, shape, [0, *range(left.ndim, len(shape))])
-    return lax.reduce_sum(lax.broadcast_in_dim(left, shape, range(left.ndim)) * right, [0])
+    return _reduce("reduce_sum", lax.broadcast_in_dim(left, shape, range(left.ndim)) * right, (0,))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxfilter._jaxprs import BINARY, REDUCTIONS, UNARY, bind, output_types
 
 # XLA fuses a reduction with its neighbours only if it is written out, and then only if it is short.
-_MOST_FOLDED = 8
+MOST_FOLDED = 8
 _MOST_UNROLLED = 16  # places among which an index selects, or terms of a product with shared data
 _MOST_SUMMED = 256
 _AS_GIVEN = {"allow_negative_indices": False}  # in a jaxpr they have been wrapped already
@@ -182,14 +182,14 @@ def _reduce(
     combine: Callable[[Array, Array], Array], eqn: JaxprEqn, inputs: list[Value], lanes: int
 ) -> list[Array]:
     array, axes = inputs[0].array, eqn.params["axes"]
-    if not all(0 < array.shape[axis] <= _MOST_FOLDED for axis in axes):
+    if not all(0 < array.shape[axis] <= MOST_FOLDED for axis in axes):
         return bind(eqn, array)
     for axis in sorted(axes, reverse=True):
-        array = _fold(combine, array, axis)
+        array = fold(combine, array, axis)
     return [array]
 
 
-def _fold(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
+def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
     parts = [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis])]
     return lax.squeeze(functools.reduce(combine, parts), [axis])
 
@@ -218,7 +218,7 @@ def _dot(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Array] | None:
         return lax.broadcast_in_dim(array, (length, *out, lanes), axes)
 
     products = aligned(left, left_sum[0], 1) * aligned(right, right_sum[0], len(left.shape))
-    return [_fold(lax.add, products, 0) if length <= _MOST_FOLDED else products.sum(0)]
+    return [fold(lax.add, products, 0) if length <= MOST_FOLDED else products.sum(0)]
 
 
 ARRAY_RULES: dict[str, Callable[[JaxprEqn, list[Value], int], list[Array] | None]] = {
