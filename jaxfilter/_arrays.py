@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 Tree = TypeVar("Tree")
 
+RARELY = "jaxfilter_rarely"
+
 
 def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` on every leaf of two like trees."""
@@ -32,6 +34,16 @@ def only_if(
         return jnp.array(False), compute(*(jnp.where(state[0], a, 0) for a in operands))
 
     return jax.lax.while_loop(lambda state: state[0], body, (jnp.asarray(condition), otherwise))[1]
+
+
+def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, or else zeros. On a CPU, the queue runs it in turn for the lanes that ask."""
+
+    def branch(condition: Array) -> Tree:
+        return jax.lax.cond(condition, compute, lambda: zeros_like_result(compute))
+
+    branch.__name__ = RARELY
+    return jax.jit(branch)(condition)
 
 
 def zeros_like_result(compute: Callable[[], Tree]) -> Tree:

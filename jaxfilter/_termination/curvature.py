@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one
+from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one, rarely
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.sparse.matrix import Matrix, entrywise, masked
 
@@ -51,6 +51,4 @@ def descent_direction(
         _, direction, _ = lax.while_loop(lambda state: state[2] < _MOST_ROUNDS, attempt, start)
         return finite_or_zero(unit * direction)
 
-    # The cheap test nearly always suffices. If one lane of a batch fails it, all of them search.
-    is_settled = ~wanted | hessian.is_surely_convex(jacobian, held)
-    return lax.cond(is_settled, lambda: jnp.zeros_like(unit), search)
+    return rarely(wanted & ~hessian.is_surely_convex(jacobian, held), search)

@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, Bool, PyTree
 
+from jaxfilter._arrays import RARELY
 from jaxfilter._engine.xla.lane_rules import ARRAY_RULES, Value, where_lanes
 from jaxfilter._engine.xla.safe_vmap import safe_vmap
 from jaxfilter._jaxprs import (
@@ -101,6 +102,8 @@ class Lanes:
         The others are mapped whole, so that their factors never leave LAPACK's layout.
         """
         name, types = eqn.params["name"], [value.type for value in inputs]
+        if self.platform == "cpu" and name == RARELY:
+            return self._in_turn(eqn, inputs)
         if self.platform == "cpu":
             form = vectorised_form(name) if self.count >= VECTOR_LANES else None
         else:
@@ -109,6 +112,23 @@ class Lanes:
             return self._fall_back(eqn, inputs)
         callee = eqn.params["jaxpr"] if form is None else jax.make_jaxpr(form)(*types)
         return self._evaluate(callee, inputs)
+
+    def _in_turn(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        """A call that gives zeros unless its last input is true, one such lane after another."""
+
+        def run(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            left, old = carry
+            lane = left.argmax()
+            own = [value.array[..., lane] if value.in_lanes else value.array for value in inputs]
+            pairs = zip(old, jaxpr_as_fun(eqn.params["jaxpr"])(*own), strict=True)
+            return left.at[lane].set(False), [out.at[..., lane].set(new) for out, new in pairs]
+
+        start = inputs[-1].with_lanes(self.count).array, self._zeros(eqn)
+        outputs = lax.while_loop(lambda carry: carry[0].any(), run, start)[1]
+        return [Value(out, in_lanes=True) for out in outputs]
+
+    def _zeros(self, eqn: JaxprEqn) -> list[Array]:
+        return [jnp.zeros((*out.shape, self.count), out.dtype) for out in output_types(eqn)]
 
     def _cond(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         """Run a branch only if some lane takes it."""
@@ -119,7 +139,7 @@ class Lanes:
             runs = [functools.partial(self._run, branch, operands, flags) for branch in branches]
             return _values(lax.switch(index.array, runs), flags)
 
-        outputs = [jnp.zeros((*out.shape, self.count), out.dtype) for out in output_types(eqn)]
+        outputs = self._zeros(eqn)
         flags = [True] * len(outputs)
         for number, branch in enumerate(branches):
             taken = index.array == number
