@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, rarely, select
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.curvature import descent_direction
+from jaxfilter._termination.curvature import CriticalCone
 from jaxfilter._termination.multipliers import are_bounded
 
 # Heuristics of ours.
@@ -180,13 +180,15 @@ class MinimumMonitor(NamedTuple):
         ending = (failure != RUNNING) | out_of_steps
         candidate = assessment.stationary & (ending | jnp.logical_not(postpone))
 
-        def costly_tests() -> tuple[Array, Array]:
-            unbounded = candidate & ~self._has_bounded(problem, point, multipliers, assessment)
-            wanted = candidate & ~unbounded
-            return unbounded, _descent(problem, point, multipliers, hessian, assessment, wanted)
+        def cone() -> CriticalCone:
+            return _critical_cone(problem, point, multipliers, hessian, assessment)
 
-        skipped = jnp.array(False), jnp.zeros_like(point.x)
-        unbounded, descent = lax.cond(candidate, costly_tests, lambda: skipped)
+        def costly_tests() -> tuple[Array, Array]:
+            unbounded = ~self._has_bounded(problem, point, multipliers, assessment)
+            return unbounded, ~(unbounded | cone().is_surely_convex())
+
+        unbounded, is_doubtful = lax.cond(candidate, costly_tests, lambda: (jnp.array(False),) * 2)
+        descent = rarely(is_doubtful, lambda: cone().descent_direction(is_doubtful))
         self = self._replace(
             feasible=assessment.feasible,
             optimality=assessment.optimality,
@@ -263,15 +265,10 @@ def gaps(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n
     )
 
 
-def _descent(
-    problem: Program,
-    point: Point,
-    multipliers: Array,
-    hessian: Hessian,
-    assessment: Assessment,
-    wanted: Array,
-) -> Float[Array, " n"]:
-    """Hold the equalities and the strongly active limits, and look for negative curvature."""
+def _critical_cone(
+    problem: Program, point: Point, multipliers: Array, hessian: Hessian, assessment: Assessment
+) -> CriticalCone:
+    """The equalities and the strongly active limits are held."""
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit = assessment.slope_unit
     at_lower, at_upper = near_limits(problem, point)
@@ -282,7 +279,7 @@ def _descent(
     # On a fine grid the curvature of a saddle is tiny, so there the margin follows the gradient.
     error = jnp.maximum(assessment.optimality, epsilon(tol)) if problem.is_large_box else tol
     margin = error**0.75 * (slope_unit / jnp.maximum(jnp.abs(point.x), 1))
-    return descent_direction(hessian, point.jacobian, held, side, margin, wanted)
+    return CriticalCone.of(hessian, point.jacobian, held, side, margin)
 
 
 def is_rounding(problem: Program, point: Point) -> Bool[Array, ""]:
