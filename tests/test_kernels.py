@@ -7,8 +7,11 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+import jaxfilter as jf
 from jaxfilter import _xla
+from jaxfilter._arrays import rarely
 from jaxfilter._engine.batch import Batch, tuned
+from jaxfilter._engine.xla.lanes import Lanes
 
 pytestmark = pytest.mark.transforms
 
@@ -50,7 +53,7 @@ def indexing(a, b):
 def reductions(a, b):
     long = a[:, None] * b[None]
     over_rows = long.sum(0), long.max((0, 1)), (long > 1).any(1), (long > 1).all(0), long.min(1)
-    return over_rows, a[:, :1].prod(), long.min(2), long.sum()
+    return over_rows, a[:, :1].prod(), long.min(2), long.sum(), a[:37, :11].max(), a.ravel().sum()
 
 
 def products(a, b):
@@ -95,6 +98,28 @@ def test_a_tuned_program_agrees_with_a_plain_one(fn, dtype):
     found, expected = compiled(arrays), jax.jit(fn)(*arrays)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(a, b, rtol=100 * np.finfo(dtype).eps, strict=True)
+
+
+@pytest.mark.skipif(not _xla.HAS_KERNELS, reason="only kernels write their reductions out")
+def test_a_small_solve_holds_no_reduction():
+    solve = jax.jit(lambda x0: jf.root(lambda x: x**3 + x[::-1] - 2, x0).x)
+    assert "stablehlo.reduce" not in solve.lower(np.zeros(8)).as_text()
+
+
+def test_rare_work_runs_only_in_the_lanes_that_ask():
+    seen = []
+
+    def fn(x):
+        def compute():
+            jax.debug.callback(lambda x: seen.append(float(x)), x)
+            return x * np.arange(2.0)
+
+        return rarely(x > 2, compute)
+
+    found = jax.jit(lambda x: Lanes(5, "cpu").map(fn, (x,), (True,)))(np.array([3.0, 1, 0, 7, 2]))
+    jax.effects_barrier()
+    assert_allclose(found, [[0, 0, 0, 0, 0], [3, 0, 0, 7, 0]])
+    assert sorted(seen) == [3, 7]
 
 
 def test_other_platforms_get_the_program_as_written():

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxfilter._engine.xla.lanes import VECTOR_LANES, Lanes
 from jaxfilter._linalg.dense.least_squares import damped_least_squares
 
 solve = jax.jit(damped_least_squares)
@@ -15,6 +16,18 @@ def test_damped_solution_agrees_with_numpy(m, n):
     stacked = np.vstack([matrix, np.diag(damping)])
     expected = np.linalg.lstsq(stacked, np.append(rhs, np.zeros(n)))[0]
     assert_allclose(solve(matrix, rhs, damping), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("m", "n"), [(13, 13), (32, 32), (40, 17)])
+def test_many_lanes_need_no_lapack(m, n):
+    rng, lanes = np.random.default_rng(2), Lanes(VECTOR_LANES, "cpu")
+    matrices, truth = rng.normal(size=(m, n, lanes.count)), rng.normal(size=(n, 2, lanes.count))
+    matrices[:, 1, 0] = 0  # one lane is singular
+    truth[1, :, 0] = 0
+    problems = matrices, np.einsum("mnl,nkl->mkl", matrices, truth)
+    program = jax.jit(lambda *arrays: lanes.map(damped_least_squares, arrays, (True, True)))
+    assert "lapack" not in program.lower(*problems).as_text()
+    assert_allclose(program(*problems), truth, atol=1e-10)
 
 
 @pytest.mark.parametrize("n", [4, 9, 20])

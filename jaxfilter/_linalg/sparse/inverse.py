@@ -116,20 +116,23 @@ class SquareFactors(eqx.Module):
         rhs = lu.row_sizes * random_weights(lu.row_sizes)
         is_unstable = ~is_stable(lu, lu.ldu.solve(rhs), rhs)
         even = jacobian.with_rows_scaled(1 / lu.row_sizes[square.rows.argsort()])
-        augmented = only_if(is_unstable, lambda: normal_factors(even, jnp.ones(rhs.shape, bool)))
-        return cls(lu, is_unstable, augmented, square)
+
+        def augmented(entries: Array) -> Factors:
+            return normal_factors(even._replace(stored=entries), jnp.ones(rhs.shape, bool))
+
+        return cls(lu, is_unstable, only_if(is_unstable, augmented, None, even.stored), square)
 
     def inverse(self) -> ApproximateInverse:
         rows, lu, augmented = self.structure.rows, self.lu.ldu, self.augmented.ldu
         sizes, n = self.lu.row_sizes[rows.argsort()], rows.size
 
         def solve(b: Array) -> Array:
-            padded = joined([0 * b, b / sizes])
-            return only_if(self.is_unstable, lambda: augmented.solve(padded)[:n], lu.solve(b[rows]))
+            padded, x = joined([0 * b, b / sizes]), lu.solve(b[rows])
+            return only_if(self.is_unstable, lambda b: augmented.solve(b)[:n], x, padded)
 
         def solve_transposed(b: Array) -> Array:
             padded, x = joined([b, 0 * b]), lu.solve(b, transposed=True)[rows.argsort()]
-            return only_if(self.is_unstable, lambda: augmented.solve(padded)[n:] / sizes, x)
+            return only_if(self.is_unstable, lambda b: augmented.solve(b)[n:] / sizes, x, padded)
 
         return ApproximateInverse(
             LinearMap(solve, solve_transposed), sizes, self.lu.column_sizes, n
