@@ -25,6 +25,7 @@ _metadata_call = _experimental("xla_metadata_call", "xla_metadata", "scheduling_
 
 # XLA does not document the attribute that asks for this, so it is used only where it was tested.
 HAS_KERNELS = jax.__version_info__ < (0, 13) and bool(_constrain_layout and _metadata_call)
+MOST_KERNEL_ENTRIES = 2**16  # of an array; larger ones gain from threads
 
 
 class Target(NamedTuple):

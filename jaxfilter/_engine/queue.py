@@ -156,10 +156,9 @@ def _lane_counts(
     if not on_cpu:
         return int(min(accelerator_lanes(size), batch.most_jobs)), 0
     fitting = _CACHE // size // 16 * 16
-    is_mostly_jacobian = kept <= jacobians
-    if fitting >= _FEWEST_LANES or (is_mostly_jacobian and size * VECTOR_LANES <= _OUTER_CACHE):
+    if forms_jacobian and size * VECTOR_LANES <= _OUTER_CACHE:
         fitting = max(fitting, VECTOR_LANES)
-    elif is_mostly_jacobian and size * _FEWEST_LANES <= _OUTER_CACHE:
+    elif kept <= jacobians <= _OUTER_CACHE // _FEWEST_LANES:
         fitting = _FEWEST_LANES
     lanes = int(min(fitting, _MOST_LANES, batch.most_jobs))
     is_cheaper_than_refill = fitting >= _MOST_LANES

@@ -18,9 +18,8 @@ from jaxtyping import Array
 
 from jaxfilter._engine.xla.lane_rules import MOST_FOLDED, fold
 from jaxfilter._jaxprs import CALLS, REDUCTIONS, SIMPLE, bind, has_bodies, input_types, output_types
-from jaxfilter._xla import pinned
+from jaxfilter._xla import MOST_KERNEL_ENTRIES, pinned
 
-_MOST_ENTRIES = 2**16  # larger arrays gain from threads
 _MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
 _MOST_MOVED = 2048
 _LONGEST_WRITTEN_OUT = 64
@@ -39,7 +38,7 @@ def fits_in_kernel(eqn: JaxprEqn) -> bool:
         return _can_reduce(inputs[0].shape, eqn.params["axes"])
     if name == "dot_general":
         return _is_small_product(eqn)
-    return name in SIMPLE and all(out.size <= _MOST_ENTRIES for out in output_types(eqn))
+    return name in SIMPLE and all(out.size <= MOST_KERNEL_ENTRIES for out in output_types(eqn))
 
 
 def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
@@ -74,7 +73,7 @@ def _is_written_out(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
     """Whether a reduction is short, or else large and along the rows."""
     size, is_short = math.prod(shape), all(shape[axis] <= _LONGEST_WRITTEN_OUT for axis in axes)
     is_along_rows = size > _MOST_REDUCED and len(shape) - 1 not in axes
-    return 0 < size <= _MOST_ENTRIES and (is_short or is_along_rows)
+    return 0 < size <= MOST_KERNEL_ENTRIES and (is_short or is_along_rows)
 
 
 def _reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:

@@ -13,10 +13,11 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, PyTree
 
 from jaxfilter._jaxprs import BINARY, REDUCTIONS, UNARY, bind, output_types
+from jaxfilter._xla import MOST_KERNEL_ENTRIES
 
 # XLA fuses a reduction with its neighbours only if it is written out, and then only if it is short.
 MOST_FOLDED = 8
-_MOST_UNROLLED = 16  # places among which an index selects, or terms of a product with shared data
+_MOST_UNROLLED = 16
 _MOST_SUMMED = 256
 _AS_GIVEN = {"allow_negative_indices": False}  # in a jaxpr they have been wrapped already
 
@@ -182,11 +183,17 @@ def _reduce(
     combine: Callable[[Array, Array], Array], eqn: JaxprEqn, inputs: list[Value], lanes: int
 ) -> list[Array]:
     array, axes = inputs[0].array, eqn.params["axes"]
-    if not all(0 < array.shape[axis] <= MOST_FOLDED for axis in axes):
+    if not all(_is_folded(array, axis) for axis in axes):
         return bind(eqn, array)
     for axis in sorted(axes, reverse=True):
         array = fold(combine, array, axis)
     return [array]
+
+
+def _is_folded(array: Array, axis: int) -> bool:
+    """A kernel has a better way for a longer axis. Outside one, XLA's own way is far slower."""
+    most = MOST_FOLDED if array.size <= MOST_KERNEL_ENTRIES else _MOST_UNROLLED
+    return 0 < array.shape[axis] <= most
 
 
 def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
@@ -218,7 +225,7 @@ def _dot(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Array] | None:
         return lax.broadcast_in_dim(array, (length, *out, lanes), axes)
 
     products = aligned(left, left_sum[0], 1) * aligned(right, right_sum[0], len(left.shape))
-    return [fold(lax.add, products, 0) if length <= MOST_FOLDED else products.sum(0)]
+    return [fold(lax.add, products, 0) if _is_folded(products, 0) else products.sum(0)]
 
 
 ARRAY_RULES: dict[str, Callable[[JaxprEqn, list[Value], int], list[Array] | None]] = {
