@@ -1,5 +1,7 @@
 """Damped linear least squares: the one factorisation behind Newton and Gauss-Newton steps."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 from jax import lax
@@ -12,7 +14,7 @@ from jaxfilter._linalg.sparse.matrix import Matrix
 
 # Up to so many columns, reflections by hand beat LAPACK: for any batch, and for one in many lanes.
 _MOST_BY_HAND, _MOST_IN_LANES = 12, 32
-_ROUNDINGS = 32
+_ROUNDINGS = 32  # the least damping of a column, in units of eps
 
 
 def damped_least_squares(
@@ -27,16 +29,20 @@ def damped_least_squares(
     """
     (m, n), sizes = matrix.shape, jnp.abs(matrix).max(0)
     columns = 1 / positive_or_one(sizes if damping is None else jnp.maximum(sizes, damping))
-    solve = _by_lapack_or_in_lanes if n <= _MOST_IN_LANES else _by_lapack
-    solution = (_by_hand if n <= _MOST_BY_HAND else solve)(
-        matrix * columns[None], rhs.reshape(m, -1), None if damping is None else damping * columns
-    )
+    scaled_damping = None if damping is None else damping * columns
+    solution = _method_for(n)(matrix * columns[None], rhs.reshape(m, -1), scaled_damping)
     return (solution * columns[:, None]).reshape(n, *rhs.shape[1:])
 
 
 def row_weights(matrix: Matrix) -> Float[Array, " m"]:
     """Weights that give every row the same size, so that rounding swamps none of them."""
     return 1 / positive_or_one(abs(matrix).max(1))
+
+
+def _method_for(columns: int) -> Callable[..., Array]:
+    if columns <= _MOST_BY_HAND:
+        return _by_hand
+    return _by_lapack_or_in_lanes if columns <= _MOST_IN_LANES else _by_lapack
 
 
 def _by_hand(matrix: Array, sides: Array, damping: Array | None = None) -> Array:
