@@ -103,7 +103,7 @@ def test_a_tuned_program_agrees_with_a_plain_one(fn, dtype):
 @pytest.mark.skipif(not _xla.HAS_KERNELS, reason="only kernels write their reductions out")
 def test_a_small_solve_holds_no_reduction():
     solve = jax.jit(lambda x0: jf.root(lambda x: x**3 + x[::-1] - 2, x0).x)
-    assert "stablehlo.reduce" not in solve.lower(np.zeros(8)).as_text()
+    assert " reduce(" not in solve.lower(np.zeros(8)).compile().as_text()
 
 
 def test_rare_work_runs_only_in_the_lanes_that_ask():
