@@ -38,7 +38,10 @@ class Bracket(NamedTuple):
 
 
 def have_opposite_signs(first: Float[Array, ""], second: Float[Array, ""]) -> Bool[Array, ""]:
-    return (jnp.signbit(first) != jnp.signbit(second)) & (first == first) & (second == second)
+    def has_sign_bit(value: Array) -> Array:
+        return (value < 0) | (1 / value < 0)  # `signbit` would split the step's kernel
+
+    return (has_sign_bit(first) != has_sign_bit(second)) & (first == first) & (second == second)
 
 
 def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
