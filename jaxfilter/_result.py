@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
 RUNNING = -1  # The status of an unfinished solve; no `Solution` carries it.
 
 
-def first_of(default: int, *cases: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
+def first_of(default: ArrayLike, *cases: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
     """The code of the first `(condition, code)` that holds."""
     chosen = jnp.int32(default)
     for condition, code in reversed(cases):

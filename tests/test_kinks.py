@@ -8,8 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from jaxfilter._problem.function import Function
-from jaxfilter._problem.switches import switch_count, switched
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.switches import switch_count, switched
 
 T = np.repeat(np.arange(12.0), 2)
 Y = 1 + 2 * np.maximum(T - 5, 0) - 0.6 * (T == 5) + 0.1 * (-1) ** np.arange(24)

@@ -11,8 +11,8 @@ from jax import lax
 from jax.experimental import sparse as jsparse
 from jax.scipy.sparse.linalg import cg
 
-from jaxfilter._linalg.patterns.algebra import TooDense
-from jaxfilter._linalg.patterns.detect import jacobian_pattern
+from jaxfilter._tracing.patterns.algebra import TooDense
+from jaxfilter._tracing.patterns.detect import jacobian_pattern
 
 pytestmark = pytest.mark.transforms
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from jaxfilter._problem.rerolling import rerolled
+from jaxfilter._tracing.rerolling import rerolled
 
 pytestmark = pytest.mark.transforms
 

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from jaxfilter._problem.function import Function
+from jaxfilter._tracing.function import Function
 
 DOSE = np.array([0, 0.1, 0.3, 1, 3, 10, 30])
 AT = np.array([2, 0.8])

@@ -7,13 +7,13 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from jaxfilter._linalg.patterns.algebra import TooDense
 from jaxfilter._linalg.sparse import symbolic
 from jaxfilter._linalg.sparse.colouring import Colouring
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix
 from jaxfilter._linalg.sparse.refinement import refined
 from jaxfilter._linalg.sparse.symbolic import Order, Tiling, minimum_degree
+from jaxfilter._tracing.patterns.algebra import TooDense
 
 pytestmark = pytest.mark.transforms
 

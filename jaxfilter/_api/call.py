@@ -18,11 +18,11 @@ from jaxfilter._engine.loop import run
 from jaxfilter._engine.protocol import Method
 from jaxfilter._precision import users_precision
 from jaxfilter._problem.arguments import Unknowns
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.regular_points import regular_start, singular_entry
-from jaxfilter._problem.singularities import may_be_singular
 from jaxfilter._result import Result, Status
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.singularities import may_be_singular
 
 
 class Posed(eqx.Module):

@@ -13,11 +13,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfilter._engine.devices import on_each_device
-from jaxfilter._jaxprs import is_traced
-from jaxfilter._problem.array_likes import readings
+from jaxfilter._engine.protocol import Method
+from jaxfilter._linalg.choice import LEAST_SPARSE
+from jaxfilter._tracing.array_likes import readings
+from jaxfilter._tracing.caches import Recent, state_of
+from jaxfilter._tracing.closures import opened
+from jaxfilter._tracing.layout import Layout
+from jaxfilter._tracing.walker import is_traced
 
-_MOST_PROGRAMS = 256
-_programs: dict[tuple, Callable[[PyTree], PyTree]] = {}  # the most recently used last
+_programs = Recent(256)
 
 
 def spread(args: Any) -> tuple:
@@ -33,6 +37,15 @@ def as_tree(fn: Any) -> Any:
     if type(fn) is functools.partial:
         return eqx.Partial(as_tree(fn.func), *fn.args, **fn.keywords)
     return fn
+
+
+def shared(fn: Any, x0: PyTree, args: tuple, solver: Any) -> Any:
+    """`fn`, as a pytree whose arrays are traced. It will be called as `fn(x, *args)`."""
+    if not (inspect.isfunction(fn) and (context := eager_context())):
+        return as_tree(fn)
+    members = solver._members if isinstance(solver, Method) else ()
+    may_be_sparse = Layout.of(x0).size >= LEAST_SPARSE or any(m._sparse for m in members)
+    return opened(fn, x0, args, may_be_sparse, context)
 
 
 @jax.tree_util.register_static
@@ -59,30 +72,42 @@ def call_compiled(
     Functions among the arguments are held weakly, so that a program, and all that its function
     closed over, is freed with that function. `run(program, arrays)` makes the call.
     """
-    each = [_prepared(fn, reading) for reading in readings(arguments)]
-    *earlier, last = sorted(each, key=lambda prepared: prepared[0] not in _programs)
+    each = [(_keyed(fn, reading), reading) for reading in readings(arguments)]
+    *earlier, last = sorted(each, key=lambda pair: pair[0][0] not in _programs)
+
+    def attempt(keyed: tuple[tuple, Callable], arguments: tuple) -> PyTree:
+        (key, call), arrays = keyed, eqx.filter(arguments, eqx.is_array)
+        if not key:
+            return run(jax.jit(call), arrays)
+        known = _programs.get(key)
+        program = _programs.kept(key, known or jax.jit(call))
+        out = run(program, arrays)
+        if not known:  # An object may have changed as it was traced, as if it counts its calls.
+            _programs.kept(_keyed(fn, arguments)[0], program)
+        return out
+
     errors = []
-    for prepared in earlier:
+    for keyed, reading in earlier:
         try:
-            return run(*_program(*prepared))
+            return attempt(keyed, reading)
         except (TypeError, ValueError, LookupError, AttributeError, NotImplementedError) as error:
-            _programs.pop(prepared[0], None)
+            _programs.pop(keyed[0], None)
             errors.append(f"{type(error).__name__}: {error}".partition("\n")[0])
     try:
-        return run(*_program(*last))
+        return attempt(*last)
     except Exception as error:
         for text in dict.fromkeys(errors):
             error.add_note(f"With the array-likes in `args` read another way: {text}")
         raise
 
 
-def _prepared(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Callable, PyTree]:
-    """The key of the program, which is empty if it cannot be kept; its function; its arrays."""
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-    leaves, structure = jax.tree.flatten(static)
+def _keyed(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Callable]:
+    """The key of the program, which is empty if it cannot be kept; and its function of arrays."""
+    leaves, structure = jax.tree.flatten(eqx.filter(arguments, eqx.is_array, inverse=True))
 
     def forget(_: _Weak) -> None:
-        _programs.pop(key, None)
+        with _programs.lock:
+            _programs.pop(key, None)
 
     leaves = [_Weak(leaf, forget) if inspect.isfunction(leaf) else leaf for leaf in leaves]
 
@@ -91,47 +116,14 @@ def _prepared(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Calla
         rest = jax.tree.unflatten(structure, alive)
         return on_each_device(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
 
-    key: tuple = fn, structure, *((type(leaf), leaf, _attributes(leaf)) for leaf in leaves)
+    key: tuple = fn, structure, *((type(leaf), leaf) for leaf in leaves)
     try:
         hash(key)
-    except TypeError:  # an argument that cannot be hashed may have been changed
+        key += tuple(map(state_of, leaves))
+    except (TypeError, ValueError):  # an argument that cannot be examined may have been changed
         key = ()
-    return key, call, arrays
-
-
-def _program(key: tuple, call: Callable, arrays: PyTree) -> tuple[Callable, PyTree]:
-    if not key:
-        return jax.jit(call), arrays
-    program = _programs[key] = _programs.pop(key) if key in _programs else jax.jit(call)
-    if len(_programs) > _MOST_PROGRAMS:
-        del _programs[next(iter(_programs))]
-    return program, arrays
+    return key, call
 
 
 class _Weak(weakref.ref):
     """Tells our references from any that a user passes."""
-
-
-class _Identity:
-    """Equal only for the very same object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-def _attributes(leaf: Any) -> Hashable:
-    """The present attributes of a plain object, or of a method's, which its hash ignores."""
-    if inspect.ismethod(leaf):
-        leaf = leaf.__self__
-    elif callable(leaf):
-        return None
-    if type(leaf).__hash__ not in (object.__hash__, None) or isinstance(leaf, type):
-        return None
-    values = getattr(leaf, "__dict__", {}).values()
-    return tuple(_Identity(part) for part in jax.tree.leaves(list(values)))

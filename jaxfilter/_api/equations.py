@@ -7,8 +7,7 @@ from typing import Any, Self
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Call, Posed, aux_at
-from jaxfilter._api.closures import shared
-from jaxfilter._api.compiled import spread
+from jaxfilter._api.compiled import shared, spread
 from jaxfilter._api.fits import Fit, FitOptions
 from jaxfilter._api.kinks import with_kinks
 from jaxfilter._api.options import Options

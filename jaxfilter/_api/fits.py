@@ -16,10 +16,10 @@ from jaxfilter._checks import check_real
 from jaxfilter._derivatives.covariance import Estimator
 from jaxfilter._linalg.choice import Size, require_memory
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.loss import Loss, check_loss
 from jaxfilter._problem.program import Program
 from jaxfilter._result import Result
+from jaxfilter._tracing.function import Function
 
 
 class FitOptions(NamedTuple):
@@ -69,7 +69,8 @@ class Fit(eqx.Module):
             )
 
         def traced(fn: Callable[[Array], Array]) -> Function:
-            return Function.trace(lambda F: (fn(F), None), jnp.zeros(residual.size, start.dtype))
+            like, is_named = jnp.zeros(residual.size, start.dtype), isinstance(options.loss, str)
+            return Function.trace(lambda F: (fn(F), None), like, is_smooth=is_named)
 
         if not options.is_robust:
             if not as_objective:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfilter._engine.reporting import report, table
 from jaxfilter._engine.reporting.log import Log
-from jaxfilter._jaxprs import is_traced
-from jaxfilter._problem.layout import Layout
+from jaxfilter._tracing.layout import Layout
+from jaxfilter._tracing.walker import is_traced
 
 
 class History(eqx.Module):

@@ -8,26 +8,33 @@ from jaxtyping import Array, Float
 
 from jaxfilter._engine.chain import Chain, wrap_members
 from jaxfilter._engine.protocol import Method, Solver, map_numbers
-from jaxfilter._jaxprs import can_trace
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.restatement import can_restate
-from jaxfilter._problem.singularities import has_library_loop
-from jaxfilter._problem.switches import switch_count
 from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
 from jaxfilter._solvers.nonsmooth.checked import CheckedAtKinks
 from jaxfilter._solvers.nonsmooth.multipliers import MethodOfMultipliers
+from jaxfilter._solvers.nonsmooth.sampled import Sampled
+from jaxfilter._tracing.switches import switch_count
+from jaxfilter._tracing.walker import can_trace, has_library_loop
 
 
 def with_kinks(
     solver: Method, problem: Equations | Program, x0: Float[Array, " n"], is_default: bool
 ) -> Method:
     """The solver with its verdicts on kinks checked; the default one also goes on from a kink."""
-    functions = problem.functions
+    if all(function.is_smooth for function in problem.functions):
+        return solver
+    return wrap_members(_with_switches(solver, problem, x0, is_default), Sampled)
+
+
+def _with_switches(
+    solver: Method, problem: Equations | Program, x0: Float[Array, " n"], is_default: bool
+) -> Method:
+    functions, count = problem.functions, switch_count(problem.functions)
     if any(not f.forward_in_x or has_library_loop(f.jaxpr) for f in functions):
         return solver
-    count = switch_count(functions, x0)
     if count == 0 or not can_trace(jax.grad(lambda x: sum(f(x).sum() for f in functions)), x0):
         return solver
     if not is_default or not can_restate(x0.size, count):

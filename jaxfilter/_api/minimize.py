@@ -7,8 +7,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PyTree
 
 from jaxfilter._api.call import Call
-from jaxfilter._api.closures import shared
-from jaxfilter._api.compiled import spread
+from jaxfilter._api.compiled import shared, spread
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.options import Options
 from jaxfilter._api.programs import Multipliers, PosedProgram
@@ -18,9 +17,9 @@ from jaxfilter._linalg.choice import MOST_KKT_ROWS
 from jaxfilter._problem.arguments import as_start
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.constraints import Equality, given_limits, parse_constraints
-from jaxfilter._problem.layout import Layout
 from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
+from jaxfilter._tracing.layout import Layout
 
 
 def minimize(

@@ -11,8 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxfilter._api.closures import shared
-from jaxfilter._api.compiled import call_compiled, eager_context, spread
+from jaxfilter._api.compiled import call_compiled, eager_context, shared, spread
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.fixed_point import fixed_point
 from jaxfilter._api.least_squares import least_squares

@@ -23,12 +23,12 @@ from jaxfilter._linalg.choice import MOST_KKT_ROWS, Dense, Size
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
 from jaxfilter._problem.constraints import flat_limits
-from jaxfilter._problem.function import Function
-from jaxfilter._problem.layout import Layout, as_float_arrays
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
 from jaxfilter._solvers.rescaled import Rescaled
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.layout import Layout, as_float_arrays
 
 
 class Multipliers(eqx.Module):

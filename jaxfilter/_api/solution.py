@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxfilter._api.entries import error_table, nonfinite_residual, singular_derivative
 from jaxfilter._api.history import History
 from jaxfilter._api.messages import OUTCOMES, outcome_of
-from jaxfilter._jaxprs import is_traced
-from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Stats, Status
+from jaxfilter._tracing.layout import Layout
+from jaxfilter._tracing.walker import is_traced
 
 
 class Solution(eqx.Module):

@@ -24,8 +24,8 @@ from jaxfilter._arrays import constant
 from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.protocol import Method
 from jaxfilter._engine.stepper import Position, first_position, next_position
-from jaxfilter._jaxprs import is_traced
 from jaxfilter._result import Status
+from jaxfilter._tracing.walker import is_traced
 
 
 class State(eqx.Module):

@@ -13,9 +13,9 @@ from jaxfilter._engine.blocks import in_blocks, safely_mapped
 from jaxfilter._linalg.dense.covariance import CovarianceFactor
 from jaxfilter._precision import full_precision
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.loss import imaginary_parts
 from jaxfilter._problem.program import Program
+from jaxfilter._tracing.function import Function
 
 
 class _Frame(NamedTuple):

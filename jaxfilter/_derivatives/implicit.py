@@ -18,7 +18,7 @@ from jaxfilter._engine.blocks import in_blocks, safely_mapped
 from jaxfilter._linalg.choice import Dense, LinearAlgebra
 from jaxfilter._linalg.operators import ImplicitSystem
 from jaxfilter._precision import full_precision
-from jaxfilter._problem.function import differentiable_in_data
+from jaxfilter._tracing.function import differentiable_in_data
 
 
 class Conditions(NamedTuple):

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxfilter._arrays import constant, joined, select
+from jaxfilter._arrays import constant, epsilon, irregular, joined, select
 from jaxfilter._derivatives.implicit import Conditions, with_derivatives
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._linalg.choice import Dense
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.restatement import Scales, can_restate, restated
-from jaxfilter._problem.switches import switched
 from jaxfilter._result import Result
 from jaxfilter._termination.kinks import Kinks
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.switches import switched
 
 
 class _OnKinks(NamedTuple):
@@ -36,6 +36,7 @@ class _OnKinks(NamedTuple):
         switches = Function.trace(
             lambda u: (switched(problem.functions, u * scales.x, signature)[1].z[chosen], None),
             scales.x,
+            is_smooth=True,
         )
         program = restated(problem, scales, signature)
         limits = Box(joined([program.limits.lower, -slack]), joined([program.limits.upper, slack]))
@@ -49,9 +50,13 @@ def with_derivatives_on_kinks(
     """As `with_derivatives`, whose `conditions` hold only off the kinks."""
     kinks, n = result.kinks, x0.size
     extras = () if result.multipliers is None else (result.multipliers,)
-    is_smooth = result.success if kinks is None else result.success & ~kinks.is_on_kink
+    is_smooth = result.success
+    if kinks is not None:
+        is_smooth &= ~kinks.is_on_kink & ~kinks.slope_jumps
+    if not all(function.is_smooth for function in problem.functions):
+        conditions = _off_ties(conditions, n)
     off = with_derivatives(conditions, problem, x0, z, outputs, is_smooth, *extras)
-    if kinks is None or not can_restate(n, kinks.held.size):
+    if kinks is None or kinks.held.size == 0 or not can_restate(n, kinks.held.size):
         return off
     # The signature already makes the Lagrangian stationary, so the new multipliers are zero.
     z = joined([z, jnp.zeros(min(n, kinks.held.size), z.dtype)])
@@ -59,6 +64,28 @@ def with_derivatives_on_kinks(
     conditions = Conditions(_frame, _system, _outputs, Dense(), conditions.has_forward_mode)
     on = with_derivatives(conditions, _OnKinks(problem, kinks), x0, z, outputs, is_regular, *extras)
     return select(kinks.is_on_kink, on, off)
+
+
+def _off_ties(conditions: Conditions, n: int) -> Conditions:
+    """The conditions a few roundings away, where every choice takes one of its pieces.
+
+    At a tie JAX may average their slopes. That gives neither one-sided derivative, nor the right
+    curvature of a smooth function such as `hypot`.
+    """
+
+    def moved(z: Array) -> Array:
+        x = constant(z[:n])
+        distance = jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** 0.5, 8 * epsilon(x) * abs(x))
+        return joined([z[:n] + distance * irregular(x), z[n:]])
+
+    def system(problem: Any, z: Array, frame: PyTree) -> Any:
+        own = conditions.system(problem, z, frame)
+        return own._replace(equations=lambda z, *rest: own.equations(moved(z), *rest))
+
+    def outputs(problem: Any, z: Array, frame: PyTree) -> PyTree:
+        return conditions.outputs(problem, moved(z), frame)
+
+    return conditions._replace(system=system, outputs=outputs)
 
 
 def _scaled(z: Array, scales: Scales) -> Array:

@@ -15,7 +15,7 @@ from jaxfilter._engine.queue import accelerator_lanes
 from jaxfilter._engine.xla.deferred import deferred
 from jaxfilter._engine.xla.lanes import Lanes
 from jaxfilter._engine.xla.safe_vmap import is_safe_to_vmap
-from jaxfilter._jaxprs import with_constants_as_inputs
+from jaxfilter._tracing.walker import with_constants_as_inputs
 
 _LANES_ON_CPU = 32
 
@@ -48,7 +48,7 @@ def safely_mapped(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     if is_safe_to_vmap(traced.jaxpr):
         outputs = jaxpr_as_fun(traced)(*leaves)
     else:
-        whole, operands = with_constants_as_inputs(traced), [*traced.consts, *leaves]
+        whole, operands = with_constants_as_inputs(traced, traced.consts), [*traced.consts, *leaves]
         outputs = deferred(
             lambda _, own: jaxpr_as_fun(whole)(*own), operands, whole.out_avals, whole
         )

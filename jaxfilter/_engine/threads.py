@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxfilter._jaxprs import is_traced
+from jaxfilter._tracing.walker import is_traced
 
 _LEAST_SHARE = 32  # jobs; fewer would leave a queue's lanes empty
 

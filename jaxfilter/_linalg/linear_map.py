@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfilter._jaxprs import can_trace
+from jaxfilter._tracing.walker import can_trace
 
 Product = Callable[[Array], Array]
 

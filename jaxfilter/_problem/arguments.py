@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfilter._problem.function import Function
-from jaxfilter._problem.layout import Layout, as_float_arrays
+from jaxfilter._tracing.array_likes import without_labels
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.layout import Layout, as_float_arrays
 
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -82,7 +83,7 @@ def _less(value: PyTree, x: PyTree) -> PyTree:
 def call_explained(name: str, fn: Callable, *arguments: PyTree) -> PyTree:
     """Call a function of the user's, and put the errors of tracing it in the user's terms."""
     try:
-        return fn(*arguments)
+        return fn(*without_labels(fn, arguments))
     except (TypeError, ValueError, IndexError) as error:
         if (diagnosis := _diagnosis(error)) is None:
             raise

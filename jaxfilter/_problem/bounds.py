@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxfilter._arrays import constant, joined
-from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.limits import Limited, check_named, is_leaf_limit, no_room
+from jaxfilter._tracing.walker import is_traced
 
 _UNKNOWNS = Limited("`x0`", "unknowns", nested_lists=True)
 

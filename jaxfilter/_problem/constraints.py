@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfilter._problem.bounds import Bounds, Box
-from jaxfilter._problem.layout import Layout
 from jaxfilter._problem.limits import Limited, as_limit, check_named, no_room
+from jaxfilter._tracing.layout import Layout
 
 _VALUE = Limited("the constraint's value", "values", nested_lists=False)
 

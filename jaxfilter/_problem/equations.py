@@ -15,9 +15,9 @@ from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Size
 from jaxfilter._linalg.operators import Jacobian
 from jaxfilter._linalg.sparse.structure import Structure
 from jaxfilter._problem.bounds import Box
-from jaxfilter._problem.function import Function
-from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Status
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.layout import Layout
 
 FLOOR = 4  # roundings of each term, which no solver can be asked to beat; a heuristic of ours
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfilter._jaxprs import is_traced
-from jaxfilter._problem.array_likes import as_array, is_array_like
+from jaxfilter._tracing.array_likes import as_array, is_array_like
+from jaxfilter._tracing.walker import is_traced
 
 
 class Limited(NamedTuple):

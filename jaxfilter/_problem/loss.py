@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import constant, epsilon
 from jaxfilter._problem.arguments import call_explained
-from jaxfilter._problem.layout import Layout
+from jaxfilter._tracing.layout import Layout
 
 _ROUNDINGS = 8  # of ρ(z) − ρ(0), within which the midpoint rule agrees with it
 _SIZES = np.geomspace(1e-3, 8, 256)  # of standard normal noise, as nodes of a quadrature
 
 
 def _huber(z: Array) -> Array:
-    is_inlier = constant(z) <= 1  # the pieces join smoothly, so this must not count as a kink
+    is_inlier = z <= 1
     return jnp.where(is_inlier, z, 2 * jnp.sqrt(jnp.where(is_inlier, 1, z)) - 1)
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._linalg.linear_map import LinearMap, Product, transpose
 from jaxfilter._problem.arguments import Unknowns, call_explained
-from jaxfilter._problem.function import Function
-from jaxfilter._problem.layout import Layout
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.layout import Layout
 
 _CALL = "`preconditioner(v, x, *args)`"
 
@@ -36,7 +36,7 @@ class Preconditioner(eqx.Module):
             _check_like(out, unknowns.layout)
             return unknowns.layout.flatten(out, dtype), None
 
-        return cls(Function.trace(call, jnp.zeros(m + unknowns.layout.size, dtype)))
+        return cls(Function.trace(call, jnp.zeros(m + unknowns.layout.size, dtype), is_smooth=True))
 
     def __call__(self, v: Float[Array, " m"], x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.function(jnp.concatenate([v, x]))

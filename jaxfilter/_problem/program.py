@@ -23,9 +23,9 @@ from jaxfilter._linalg.sparse.hessian import SparseHessian
 from jaxfilter._linalg.sparse.matrix import Matrix, entrywise
 from jaxfilter._linalg.sparse.structure import Structure
 from jaxfilter._problem.bounds import Box
-from jaxfilter._problem.function import Function
-from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.layout import Layout
 
 
 class Point(NamedTuple):

@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, irregular, joined
-from jaxfilter._jaxprs import can_trace
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.walker import gradient_of
 
 _DIRECTIONS = 8  # that are tried from a singular start, in opposite pairs
 
@@ -74,5 +73,4 @@ def _pulled_back(functions: tuple[Function, ...], x: Array) -> tuple[Array, Arra
         values = joined([function(x) for function in functions])
         return values.sum(), values
 
-    differentiate = jax.grad if can_trace(jax.grad(total, has_aux=True), x) else jax.jacfwd
-    return differentiate(total, has_aux=True)(x)[::-1]
+    return gradient_of(total, x)(x)[::-1]

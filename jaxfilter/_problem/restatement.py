@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 from jaxfilter._arrays import finite_or_zero, norm, positive_or_one, power_of_two_above
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
-from jaxfilter._problem.switches import Signature, switched
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.switches import Signature, switched
 
 _MOST_ENTRIES = 2**14  # in the Hessian, and in the Jacobian of the switching variables
 
@@ -53,7 +53,7 @@ def restated(problem: Equations | Program, scales: Scales, signature: Signature)
             own = own / scales.value if number == 0 else own
             return jnp.square(own).sum() / 2 if is_fit else own, None
 
-        return Function.trace(value, scales.x)
+        return Function.trace(value, scales.x, is_smooth=True)
 
     objective, *constraints = map(traced, range(len(problem.functions)))
     if isinstance(problem, Program):

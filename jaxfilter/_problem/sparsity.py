@@ -10,16 +10,16 @@ import jax
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
-from jaxfilter._jaxprs import can_trace, is_traced
 from jaxfilter._linalg.choice import Size
-from jaxfilter._linalg.patterns.algebra import TooDense
-from jaxfilter._linalg.patterns.detect import Detected, jacobian_pattern
 from jaxfilter._linalg.sparse.colouring import Colouring
 from jaxfilter._linalg.sparse.saddle_point import SaddleStructure
 from jaxfilter._linalg.sparse.square import SquareStructure
 from jaxfilter._linalg.sparse.structure import Structure
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
+from jaxfilter._tracing.patterns.algebra import TooDense
+from jaxfilter._tracing.patterns.detect import Detected, jacobian_pattern
+from jaxfilter._tracing.walker import can_trace, is_traced
 
 Problem = TypeVar("Problem", Equations, Program)
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxfilter._checks import check_count
-from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.arguments import Unknowns
-from jaxfilter._problem.array_likes import as_array
 from jaxfilter._problem.bounds import Box, as_bounds, parse_bounds
-from jaxfilter._problem.layout import as_float_arrays
+from jaxfilter._tracing.array_likes import as_array
+from jaxfilter._tracing.layout import as_float_arrays
+from jaxfilter._tracing.walker import is_traced
 
 
 def checked_starts(starts: PyTree) -> PyTree:

@@ -4,7 +4,7 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxfilter._problem.equations import Equations
-from jaxfilter._problem.function import Function
+from jaxfilter._tracing.function import Function
 
 
 def require_square(problem: Equations, solver: str) -> None:

@@ -16,12 +16,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilter._arrays import all_finite, epsilon, select
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
-from jaxfilter._jaxprs import is_traced
 from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_of, first_status
 from jaxfilter._termination.bracket import Bracket, have_opposite_signs, is_root, status_when_closed
 from jaxfilter._termination.noise import default_tolerance
+from jaxfilter._tracing.walker import is_traced
 
 _MOST_INTERPOLATED = 100  # steps; as many bisections then close any bracket
 _MOST_REJECTIONS = 64  # in a row, for NaN

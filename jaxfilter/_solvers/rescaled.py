@@ -17,10 +17,10 @@ from jaxfilter._arrays import joined, select
 from jaxfilter._engine.protocol import Solver, Wrapper
 from jaxfilter._engine.reporting.report import Describe, Report
 from jaxfilter._problem.bounds import Box
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status, no_work
 from jaxfilter._termination.constrained_fit import Units
+from jaxfilter._tracing.function import Function
 
 # These are heuristics of ours.
 _MISFIT = 8  # units that are this many times too large are changed

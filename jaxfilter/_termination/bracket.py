@@ -10,7 +10,7 @@ from jaxfilter._problem.equations import Equations
 from jaxfilter._result import Status, first_of
 from jaxfilter._termination.noise import MARGIN, default_tolerance
 from jaxfilter._termination.root import MOST_UNCERTAINTY
-from jaxfilter._termination.rounding import inner_error
+from jaxfilter._tracing.rounding import inner_error
 
 
 class Bracket(NamedTuple):

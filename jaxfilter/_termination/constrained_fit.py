@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, power_of_two_above
 from jaxfilter._linalg.krylov.estimates import row_norms
-from jaxfilter._problem.function import Function
 from jaxfilter._problem.program import Program
 from jaxfilter._termination.minimum import gaps, row_floor
 from jaxfilter._termination.noise import MARGIN
+from jaxfilter._tracing.function import Function
 
 
 class Units(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._arrays import epsilon, finite_or_zero, irregular, joined
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
-from jaxfilter._problem.switches import Switches, switched
+from jaxfilter._tracing.switches import Switches, switched
 
 
 class Kinks(NamedTuple):
@@ -26,11 +26,12 @@ class Kinks(NamedTuple):
     held: Bool[Array, " s"]  # one switch of each kink from which the Lagrangian rises both ways
     is_on_kink: Bool[Array, ""]  # whether its slope or its value jumps here at all
     descends: Bool[Array, ""]  # whether a step across some kink does
+    slope_jumps: Bool[Array, ""]  # whether samples show a kink here, which may be none of these
 
     @classmethod
     def none(cls, count: int, like: Array) -> Self:
         no = jnp.array(False)
-        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), no, no)
+        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), no, no, no)
 
 
 def kinks_at(
@@ -88,8 +89,11 @@ def kinks_at(
         # A `where` can also be discontinuous. Then x must lie on its lower side.
         growth, is_step = jump - jnp.abs(slope), jnp.abs(step) > step_error
         descends = jnp.where(is_step, (fall > 0) | (interior > 0), growth < -error).any()
-        is_on_kink = descends | (is_step | (jnp.abs(jump) > error)).any()
-        return Kinks(sigma, is_first & (growth > error), is_on_kink, descends)
+        is_kink = is_step | (jnp.abs(jump) > error)
+        # Where switches cancel, as in `hypot`, the mean of their pieces has the wrong curvature.
+        sigma = jnp.where(is_near & ~is_on_bound & ~is_kink, orientation, sigma)
+        held = is_first & (growth > error)
+        return Kinks(sigma, held, descends | is_kink.any(), descends, nowhere.slope_jumps)
 
     return lax.cond(is_near.any(), examine, lambda: nowhere)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._arrays import finite_or_zero, norm
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.equations import Equations, Point
-from jaxfilter._termination.rounding import inner_error
+from jaxfilter._tracing.rounding import inner_error
 
 # These are heuristics of ours.
 MARGIN = 8  # a quantity stands out from another if it is this many times larger

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfilter._api.history import History
 from jaxfilter._api.solution import Solution
-from jaxfilter._jaxprs import is_traced
+from jaxfilter._tracing.walker import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

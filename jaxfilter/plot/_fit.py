@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxfilter._api.solution import Solution
-from jaxfilter._jaxprs import can_trace
 from jaxfilter._problem.arguments import Unknowns
+from jaxfilter._tracing.walker import can_trace
 from jaxfilter.plot._common import COLOURS, Axes, axes_or_new, on_host
 
 _POINTS = 400

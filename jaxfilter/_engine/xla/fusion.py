@@ -18,16 +18,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
-from jaxfilter._jaxprs import (
-    ARRAY_OPERATIONS,
-    BINARY,
-    bind,
-    evaluate,
-    has_bodies,
-    output_types,
-    pruned,
-    with_bodies,
-)
+from jaxfilter._tracing.primitives import ARRAY_OPERATIONS, BINARY, CUSTOM_CALLS, JIT
+from jaxfilter._tracing.walker import bind, evaluate, has_bodies, output_types, pruned, with_bodies
 from jaxfilter._xla import as_one_kernel, pinned
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -89,15 +81,17 @@ def _graph(closed: Any, arrays: tuple) -> tuple[list[_Operation], list[_Node]]:
     def given(array: Any) -> _Node:
         return sources.setdefault(_identity(array), _Node(array, np.size(array)))
 
-    def record(eqn: JaxprEqn, inputs: list[_Node]) -> list[_Node]:
+    def record(eqn: JaxprEqn, *inputs: _Node) -> list[_Node]:
         is_shared = eqn.primitive.name in _MERGED
         key = (eqn.primitive, *eqn.params.items(), *inputs) if is_shared else len(graph)
         if key not in recorded:
             recorded[key] = [_Node(None, math.prod(out.shape)) for out in output_types(eqn)]
-            graph.append(_Operation(len(graph), eqn, inputs, recorded[key]))
+            graph.append(_Operation(len(graph), eqn, list(inputs), recorded[key]))
         return recorded[key]
 
-    results = evaluate(closed, [given(array) for array in arrays], given, record)
+    results = evaluate(
+        closed, [given(array) for array in arrays], record, given, JIT | CUSTOM_CALLS
+    )
     for node in results:
         node.reads, node.last_use = node.reads + 1, math.inf
     needed = []

@@ -17,7 +17,8 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
 from jaxfilter._engine.xla.lane_rules import MOST_FOLDED, fold
-from jaxfilter._jaxprs import CALLS, REDUCTIONS, SIMPLE, bind, has_bodies, input_types, output_types
+from jaxfilter._tracing.primitives import CUSTOM_CALLS, JIT, REDUCTIONS, SIMPLE
+from jaxfilter._tracing.walker import bind, has_bodies, input_types, output_types
 from jaxfilter._xla import MOST_KERNEL_ENTRIES, pinned
 
 _MOST_REDUCED = 1024  # XLA gives a long reduction to a library, which a kernel cannot call
@@ -30,7 +31,7 @@ def fits_in_kernel(eqn: JaxprEqn) -> bool:
     name, inputs = eqn.primitive.name, input_types(eqn)
     if eqn.effects or not all(map(_has_plain_dtype, [*inputs, *output_types(eqn)])):
         return False
-    if name in CALLS or has_bodies(eqn):
+    if name in JIT | CUSTOM_CALLS or has_bodies(eqn):
         return all(fits_in_kernel(e) for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
     if name == "transpose" and _moves_lanes(eqn):
         return False

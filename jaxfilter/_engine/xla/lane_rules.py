@@ -12,7 +12,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, PyTree
 
-from jaxfilter._jaxprs import BINARY, REDUCTIONS, UNARY, bind, output_types
+from jaxfilter._tracing.primitives import BINARY, REDUCTIONS, UNARY
+from jaxfilter._tracing.walker import bind, output_types
 from jaxfilter._xla import MOST_KERNEL_ENTRIES
 
 # XLA fuses a reduction with its neighbours only if it is written out, and then only if it is short.
@@ -139,8 +140,7 @@ def _scatter(eqn: JaxprEqn, inputs: list[Value], lanes: int) -> list[Array] | No
         and numbers.scatter_dims_to_operand_dims == numbers.inserted_window_dims == (0,)
         and update.shape == array.shape[1:]
     )
-    applies_function = eqn.params["update_jaxpr"] is not None  # as `.at[i].apply` does
-    if not is_one_row or applies_function or array.shape[0] > _MOST_UNROLLED:
+    if not is_one_row or array.shape[0] > _MOST_UNROLLED:
         return None
     index = indices.spread((1,), lanes)[0]
     if eqn.params["mode"] == lax.GatherScatterMode.CLIP:

@@ -23,20 +23,19 @@ from jaxtyping import Array, Bool, PyTree
 from jaxfilter._arrays import RARELY
 from jaxfilter._engine.xla.lane_rules import ARRAY_RULES, Value, where_lanes
 from jaxfilter._engine.xla.safe_vmap import safe_vmap
-from jaxfilter._jaxprs import (
-    ARRAY_OPERATIONS,
-    CUSTOM_CALLS,
+from jaxfilter._linalg.dense.batched import batched_form, is_factorisation, vectorised_form
+from jaxfilter._tracing.primitives import ARRAY_OPERATIONS, CUSTOM_CALLS, name_of
+from jaxfilter._tracing.walker import (
     always_returns,
     bind,
     evaluate,
     has_bodies,
     input_types,
     output_types,
-    rescan,
     scan_operands,
     while_operands,
+    with_bodies,
 )
-from jaxfilter._linalg.dense.batched import batched_form, is_factorisation, vectorised_form
 
 VECTOR_LANES = 48  # on a CPU; loops over 32 lanes or fewer take twice as long for each
 
@@ -70,10 +69,10 @@ class Lanes:
         return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
     def _evaluate(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
-        return evaluate(closed, inputs, Value, self._apply, CUSTOM_CALLS)
+        return evaluate(closed, inputs, self._apply, Value, CUSTOM_CALLS)
 
-    def _apply(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        name = eqn.primitive.name
+    def _apply(self, eqn: JaxprEqn, *operands: Value) -> list[Value]:
+        name, inputs = name_of(eqn), list(operands)
         if not any(_flags(inputs)):
             return [Value(out) for out in bind(eqn, *(value.array for value in inputs))]
         if name == "jit":
@@ -158,10 +157,10 @@ class Lanes:
         inputs = [*consts, *carry, *sliced]
         flags = [*_flags(carry), *self._varying(body, inputs)[len(carry) :]]
 
-        def step(*arrays: Array) -> list[Array]:
+        def step(body: Any, *arrays: Array) -> list[Array]:
             return self._run(body, _values(arrays, _flags(inputs)), flags)
 
-        return _values(rescan(eqn, [value.array for value in inputs], step), flags)
+        return _values(with_bodies(eqn, [value.array for value in inputs], step), flags)
 
     def _while(self, eqn: JaxprEqn, inputs: list[Value]) -> list[Value]:
         """If the test differs between lanes, go on while any passes it, and hold the others."""

@@ -21,13 +21,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 from jaxtyping import Array
 
-from jaxfilter._jaxprs import (
-    ARRAY_OPERATIONS,
-    FACTORISATIONS,
-    input_types,
-    operations,
-    output_types,
-)
+from jaxfilter._tracing.primitives import ARRAY_OPERATIONS, FACTORISATIONS
+from jaxfilter._tracing.walker import input_types, operations, output_types
 
 # Equinox's loops are full of these, and a deferred program has already made itself safe.
 _HARMLESS = ARRAY_OPERATIONS | {

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
-from jaxfilter._linalg.patterns.algebra import TooDense
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, entrywise, masked
 from jaxfilter._linalg.sparse.symbolic import Order, Tiling, is_dense, minimum_degree
+from jaxfilter._tracing.patterns.algebra import TooDense
 
 # Heuristics of ours.
 _PRICE_OF_STABILITY = 4  # the stable order is kept unless it takes this many times the work

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Int
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import spilu
 
-from jaxfilter._linalg.patterns.algebra import TooDense
+from jaxfilter._tracing.patterns.algebra import TooDense
 
 # The first width of tile is the fastest. The others serve to limit the tables of indices.
 _WIDTHS, _MOST_UPDATES = (4, 8, 16), 2**22

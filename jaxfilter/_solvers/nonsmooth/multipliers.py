@@ -21,10 +21,10 @@ from jaxfilter._engine.reporting.report import Describe, Report
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.restatement import Scales, restated
-from jaxfilter._problem.switches import switch_count, switched
 from jaxfilter._result import Result, Stats, Status, first_status, no_work
 from jaxfilter._solvers.nonsmooth.window import Window
 from jaxfilter._termination.kinks import Kinks, kinks_at
+from jaxfilter._tracing.switches import switch_count, switched
 
 # These are heuristics of ours. A width is relative to the change in z when x moves by its size.
 # A narrow band keeps x near the minimum that it was approaching. But a filter accepts long steps
@@ -59,7 +59,7 @@ class MethodOfMultipliers(Solver):
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
         scales, z = Scales.of(problem, x0), switched(problem.functions, x0)[1].z
-        widths = _schedule(problem, x0)[0] * _reach(problem, x0, scales.size_at(problem, x0))
+        widths = _schedule(problem)[0] * _reach(problem, x0, scales.size_at(problem, x0))
         signature = jnp.clip(z / widths, -1, 1)
         inner = self.solver._init(_smoothed(problem, scales, signature, widths), x0 / scales.x)
         result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0))
@@ -131,7 +131,7 @@ class MethodOfMultipliers(Solver):
         best = select(is_best | ~problem.prefers(state.result, here), here, state.result)
 
         # In a narrower band, the rounding of z would hide the slope along the kink.
-        widths = jnp.maximum(_schedule(problem, x)[1] * widths, 8 * eps**0.5 * reach)
+        widths = jnp.maximum(_schedule(problem)[1] * widths, 8 * eps**0.5 * reach)
         inner = self.solver._init(program, found.x)
         best = best._replace(status=status)
         return _State(
@@ -139,8 +139,8 @@ class MethodOfMultipliers(Solver):
         )
 
 
-def _schedule(problem: Equations | Program, x: Array) -> tuple[float, float]:
-    return _WIDE if switch_count(problem.functions[1:], x) else _NARROW
+def _schedule(problem: Equations | Program) -> tuple[float, float]:
+    return _WIDE if switch_count(problem.functions[1:]) else _NARROW
 
 
 def _smoothed(problem: Equations | Program, scales: Scales, sigma: Array, widths: Array) -> Program:

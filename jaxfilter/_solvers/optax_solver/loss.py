@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._globalization.forcing import MAX_FORCING
-from jaxfilter._jaxprs import can_trace
 from jaxfilter._linalg.choice import Dense, Krylov
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.bounds import Box
@@ -22,6 +21,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.fit import FitMonitor, zero_columns
 from jaxfilter._termination.minimum import MinimumMonitor
+from jaxfilter._tracing.walker import can_trace
 
 _TEST_EVERY = 10  # evaluations, which together cost about as much as one test of a fit
 _MOST_COLUMNS = 16  # up to this size, a Jacobian costs no more than the estimates that replace it

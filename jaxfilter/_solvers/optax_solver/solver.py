@@ -13,9 +13,9 @@ from jaxfilter._arrays import all_finite, epsilon, select
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe, Report, full_step_report
 from jaxfilter._problem.arguments import Unknowns
-from jaxfilter._problem.layout import Layout
 from jaxfilter._result import Result, Status, count, first_status
 from jaxfilter._solvers.optax_solver.loss import Fitting, Minimising, Sample, objective_of
+from jaxfilter._tracing.layout import Layout
 
 # These are heuristics of ours.
 _MOST_HALVINGS = 64

@@ -17,13 +17,14 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from jaxfilter._jaxprs import BINARY, UNARY, bind
-from jaxfilter._problem.singularities import dependents, inlined, variables_among
+from jaxfilter._tracing.primitives import BINARY, JIT, SWITCH, UNARY, name_of
+from jaxfilter._tracing.walker import bind, callee, dependents, inlined, needed, variables_among
 
 _LEAST_LENGTH = 200  # operations; a shorter program compiles quickly as it is
 _LEAST_GROUP = 8
 _LEAST_GAIN = 2  # in the length
 _STACKED = UNARY | BINARY | {"broadcast_in_dim", "dot_general", "reduce_sum", "reshape"}
+_STACKED |= {"select_n", SWITCH}
 _MOST_ENTRIES = 1024  # larger arrays are not worth copying into a stack
 
 
@@ -38,8 +39,10 @@ class _Step(NamedTuple):
     """An equation; or, with more operands than that has, the sum that it completes."""
 
     eqn: Any
-    operands: list[Any]
+    invars: list[Any]
+    outvars: list[Any]
     row: int | None = None  # the equation only takes this row of its operand
+    effects: tuple = ()
 
 
 def rerolled(closed: Any) -> Any:
@@ -55,17 +58,7 @@ def rerolled(closed: Any) -> Any:
 
 
 def _length(jaxpr: Any) -> int:
-    calls = (eqn.params["jaxpr"].jaxpr for eqn in jaxpr.eqns if eqn.primitive.name == "jit")
-    return len(jaxpr.eqns) + sum(map(_length, calls))
-
-
-def _needed(steps: list[_Step], outputs: list[Any]) -> list[_Step]:
-    used, kept = set(variables_among(outputs)), []
-    for step in reversed(steps):
-        if not used.isdisjoint(step.eqn.outvars):
-            used.update(variables_among(step.operands))
-            kept.append(step)
-    return kept[::-1]
+    return sum(_length(callee(e).jaxpr) if name_of(e) in JIT else 1 for e in jaxpr.eqns)
 
 
 def _steps(jaxpr: Any) -> list[_Step]:
@@ -76,16 +69,16 @@ def _steps(jaxpr: Any) -> list[_Step]:
     terms: dict[Any, list[Any]] = {}
     steps = []
     for eqn in jaxpr.eqns:
-        step, name = _Step(eqn, eqn.invars), eqn.primitive.name
+        step, name = _Step(eqn, eqn.invars, eqn.outvars), eqn.primitive.name
         first = None if not eqn.invars or isinstance(eqn.invars[0], Literal) else eqn.invars[0]
         if name == "add" and eqn.invars[0].aval.shape == eqn.invars[1].aval.shape:
             chain = terms.pop(first) if first in terms and uses[first] == 1 else [eqn.invars[0]]
             terms[eqn.outvars[0]] = chain = [*chain, eqn.invars[1]]
-            step = _Step(eqn, chain) if len(chain) >= _LEAST_GROUP else step
+            step = step._replace(invars=chain) if len(chain) >= _LEAST_GROUP else step
         elif name == "squeeze" and (source := makers.get(first)) and _takes_row(source, eqn):
-            step = _Step(eqn, source.invars, source.params["start_indices"][0])
+            step = step._replace(invars=source.invars, row=source.params["start_indices"][0])
         steps.append(step)
-    return _needed(steps, jaxpr.outvars)
+    return needed(steps, jaxpr.outvars)
 
 
 def _takes_row(source: Any, squeeze: Any) -> bool:
@@ -99,11 +92,11 @@ def _groups(jaxpr: Any) -> list[list[_Step]]:
     Those with a derivative are kept apart from those without, which might put 0 · inf into it.
     """
     steps, moving = _steps(jaxpr), dependents(jaxpr, [True])
-    in_value = {id(step) for step in _needed(steps, jaxpr.outvars[:1])}
+    in_value = {id(step) for step in needed(steps, jaxpr.outvars[:1])}
     depths: dict[Any, int] = collections.defaultdict(int)
     groups: dict[tuple[int, Hashable], list[_Step]] = collections.defaultdict(list)
     for step in steps:
-        eqn, variables = step.eqn, variables_among(step.operands)
+        eqn, variables = step.eqn, variables_among(step.invars)
         depth = 1 + max((depths[var] for var in variables), default=0)
         depths.update(dict.fromkeys(eqn.outvars, depth))
         kind: Hashable = id(step) if step.row is None else "row"
@@ -116,13 +109,12 @@ def _groups(jaxpr: Any) -> list[list[_Step]]:
 
 
 def _can_stack(step: _Step) -> bool:
-    """Comparisons stay as they are, so that the kinks which they make can still be found."""
     eqn = step.eqn
     types = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     return (
-        eqn.primitive.name in _STACKED
-        and len(step.operands) == len(eqn.invars) > 0
-        and all(one.dtype != bool and one.size <= _MOST_ENTRIES for one in types)
+        name_of(eqn) in _STACKED
+        and len(step.invars) == len(eqn.invars) > 0
+        and all(one.size <= _MOST_ENTRIES for one in types)
     )
 
 
@@ -138,7 +130,7 @@ def _evaluate(closed: Any, groups: list[list[_Step]], x: Array) -> list[Array]:
         eqn = group[0].eqn
         if len(group) >= _LEAST_GROUP and group[0].row is None:
             columns = [
-                list(map(read, atoms)) for atoms in zip(*(s.operands for s in group), strict=True)
+                list(map(read, atoms)) for atoms in zip(*(s.invars for s in group), strict=True)
             ]
             axes = tuple(None if len(set(map(_name, column))) == 1 else 0 for column in columns)
             arrays = [
@@ -149,7 +141,7 @@ def _evaluate(closed: Any, groups: list[list[_Step]], x: Array) -> list[Array]:
             known.update({step.eqn.outvars[0]: _Row(out, i) for i, step in enumerate(group)})
             continue
         for step in group:
-            outputs = _apply(step, list(map(read, step.operands)))
+            outputs = _apply(step, list(map(read, step.invars)))
             known.update(zip(step.eqn.outvars, outputs, strict=True))
     return [jnp.asarray(_alone(read(atom))) for atom in jaxpr.outvars]
 

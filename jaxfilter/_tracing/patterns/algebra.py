@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from jaxfilter._linalg.patterns.values import Shape, Value, numbered
+from jaxfilter._tracing.patterns.values import Shape, Value, numbered
 
 Patterns = list[csr_array | None]  # None stands for a value that depends on no unknown
 

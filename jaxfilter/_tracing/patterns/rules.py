@@ -13,8 +13,7 @@ from jax.extend.core import JaxprEqn
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from jaxfilter._jaxprs import BINARY, REDUCTIONS, UNARY, output_types
-from jaxfilter._linalg.patterns.algebra import (
+from jaxfilter._tracing.patterns.algebra import (
     Algebra,
     Patterns,
     TooDense,
@@ -23,7 +22,7 @@ from jaxfilter._linalg.patterns.algebra import (
     stacked,
     width_of,
 )
-from jaxfilter._linalg.patterns.values import (
+from jaxfilter._tracing.patterns.values import (
     MOVES,
     Shape,
     Value,
@@ -36,6 +35,8 @@ from jaxfilter._linalg.patterns.values import (
     spread,
     window,
 )
+from jaxfilter._tracing.primitives import BINARY, REDUCTIONS, UNARY, name_of
+from jaxfilter._tracing.walker import output_types
 
 
 def _shape(eqn: JaxprEqn) -> Shape:
@@ -67,7 +68,7 @@ def _keeps_zeros(eqn: JaxprEqn) -> bool:
     fills = eqn.params.get("mode") == lax.GatherScatterMode.FILL_OR_DROP
     if eqn.primitive.name == "gather" and fills:
         return eqn.params["fill_value"] == 0
-    return eqn.primitive.name in _KEEP_ZEROS
+    return name_of(eqn) in _KEEP_ZEROS
 
 
 def _nonzero_outputs(algebra: Algebra, eqn: JaxprEqn, operands: list[Value]) -> list[Any]:

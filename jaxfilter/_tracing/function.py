@@ -11,10 +11,11 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfilter._jaxprs import can_trace, is_traced, with_constants_as_inputs
-from jaxfilter._problem.layout import Layout
-from jaxfilter._problem.rerolling import rerolled
-from jaxfilter._problem.singularities import without_false_nans
+from jaxfilter._tracing.layout import Layout
+from jaxfilter._tracing.rerolling import rerolled
+from jaxfilter._tracing.singularities import without_false_nans
+from jaxfilter._tracing.switches import may_have_kinks, with_marked_switches
+from jaxfilter._tracing.walker import can_trace, pruned, with_constants_as_inputs
 
 # With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
 _ALWAYS_DIFFERENTIATED = 12
@@ -29,6 +30,9 @@ class Function(eqx.Module):
     data: list[Array]
     jaxpr: Any = eqx.field(static=True)
     guarded: Any = eqx.field(static=True)  # the same values, with fewer NaNs in its derivatives
+    switches: Any = eqx.field(static=True)  # of the value, with its kinks marked; or `None`
+    guarded_switches: Any = eqx.field(static=True)
+    is_smooth: bool = eqx.field(static=True)  # whether it is known to have no kink at all
     layout: Layout = eqx.field(static=True)
     aux_structure: Any = eqx.field(static=True)
     forward_in_x: bool = eqx.field(static=True)
@@ -36,9 +40,12 @@ class Function(eqx.Module):
 
     @classmethod
     def trace(
-        cls, fn: Callable[[Float[Array, " n"]], tuple[PyTree, PyTree]], x: Float[Array, " n"]
+        cls, fn: Callable[[Array], tuple[PyTree, PyTree]], x: Array, is_smooth: bool = False
     ) -> Self:
-        """Trace `fn`, which returns a tree of float arrays and any auxiliary tree."""
+        """Trace `fn`, which returns a tree of float arrays and any auxiliary tree.
+
+        Our own functions say that they are smooth, and are then not searched for kinks.
+        """
         layouts = []
 
         def flat(x: Array) -> tuple[Array, PyTree]:
@@ -48,10 +55,13 @@ class Function(eqx.Module):
 
         traced, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x)
         _check_pure(traced)
-        traced = rerolled(traced)
+        is_smooth = is_smooth or not may_have_kinks(pruned(traced, 1).jaxpr, [True])
+        marked = None if is_smooth else with_marked_switches(traced)
+        forms = [rerolled(form) for form in (traced, marked) if form is not None]
+        consts = list({id(c): c for form in forms for c in form.consts}.values())
         with jax.ensure_compile_time_eval():  # known values stay known, for the sparsity patterns
-            data = [c if is_traced(c) else jnp.asarray(c) for c in traced.consts]
-        jaxpr = with_constants_as_inputs(traced)
+            data = [c if isinstance(c, jax.Array) else jnp.array(c) for c in consts]
+        jaxpr, switches, *_ = *(with_constants_as_inputs(form, consts) for form in forms), None
         floats, rest = eqx.partition(data, eqx.is_inexact_array)
 
         def run(x: Array, floats: list[Array]) -> list[Array]:
@@ -59,8 +69,16 @@ class Function(eqx.Module):
 
         in_data = _has_forward_mode(run, x, floats)
         in_x = in_data or _has_forward_mode(lambda x: run(x, floats)[0], x)
-        guarded = without_false_nans(jaxpr, [False] * len(data) + [True])
-        return cls(data, jaxpr, guarded, layouts[0], jax.tree.structure(aux), in_x, in_data)
+        rest = is_smooth, layouts[0], jax.tree.structure(aux), in_x, in_data
+        return cls(data, jaxpr, None, switches, None, *rest).guarded_for([False] * len(data))
+
+    def guarded_for(self, varied: list[bool]) -> Self:
+        """With guards for its derivatives in x, and in the `varied` data."""
+        guarded, switches = (
+            form and without_false_nans(form, [*varied, True])
+            for form in (self.jaxpr, self.switches)
+        )
+        return dataclasses.replace(self, guarded=guarded, guarded_switches=switches)
 
     @property
     def size(self) -> int:
@@ -84,10 +102,14 @@ class Function(eqx.Module):
             (*own, x), others = first.in_avals, second.in_avals[:-1]
             return jax.make_jaxpr(run)(own, others, x)
 
+        has_switches = self.switches or outer.switches
         return Function(
             [*self.data, *outer.data],
             composed(self.jaxpr, outer.jaxpr),
             composed(self.guarded, outer.guarded),
+            has_switches and composed(*(f.switches or f.jaxpr for f in (self, outer))),
+            has_switches and composed(*(f.guarded_switches or f.guarded for f in (self, outer))),
+            self.is_smooth and outer.is_smooth,
             outer.layout,
             jax.tree_util.treedef_tuple([jax.tree.structure(0), self.aux_structure]),
             self.forward_in_x and outer.forward_in_x,
@@ -125,9 +147,8 @@ def differentiable_in_data(problem: PyTree, tangent: PyTree) -> tuple[PyTree, Py
     tangents = jax.tree.leaves(tangent, is_leaf)
     for place, (node, d_node) in enumerate(zip(nodes, tangents, strict=True)):
         if isinstance(node, Function) and any(varied := [d is not None for d in d_node.data]):
-            guarded = without_false_nans(node.jaxpr, [*varied, True])
-            nodes[place] = dataclasses.replace(node, guarded=guarded)
-            tangents[place] = dataclasses.replace(d_node, guarded=guarded)
+            nodes[place] = node.guarded_for(varied)
+            tangents[place] = dataclasses.replace(nodes[place], data=d_node.data)
     return jax.tree.unflatten(structure, nodes), jax.tree.unflatten(structure, tangents)
 
 

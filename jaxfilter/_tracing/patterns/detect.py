@@ -14,14 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 from scipy.sparse import csr_array
 
-from jaxfilter._jaxprs import (
-    CALLS,
-    bind,
-    evaluate,
-    input_types,
-    output_types,
-)
-from jaxfilter._linalg.patterns.algebra import (
+from jaxfilter._tracing.patterns.algebra import (
     Algebra,
     Patterns,
     TooDense,
@@ -31,9 +24,9 @@ from jaxfilter._linalg.patterns.algebra import (
     stacked,
     width_of,
 )
-from jaxfilter._linalg.patterns.loops import through_scan, through_while
-from jaxfilter._linalg.patterns.rules import RULES, dense
-from jaxfilter._linalg.patterns.values import (
+from jaxfilter._tracing.patterns.loops import through_scan, through_while
+from jaxfilter._tracing.patterns.rules import RULES, dense
+from jaxfilter._tracing.patterns.values import (
     Source,
     Value,
     array_of,
@@ -43,6 +36,8 @@ from jaxfilter._linalg.patterns.values import (
     live_places,
     trace,
 )
+from jaxfilter._tracing.primitives import CALLS, EQUINOX, name_of
+from jaxfilter._tracing.walker import bind, evaluate, input_types, output_types
 
 _LARGEST_CONSTANT = 2**27  # elements; anything larger is not evaluated, and counts as unknown
 
@@ -105,15 +100,10 @@ class Analysis(Algebra):
         return cause + (self.advice if self.met_unknown_indices else "")
 
     def run(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
-        return evaluate(closed, inputs, constant, self.apply, CALLS | {"closed_call": "call_jaxpr"})
+        return evaluate(closed, inputs, self.apply, constant, CALLS)
 
-    def apply(self, eqn: JaxprEqn, operands: list[Value]) -> list[Value]:
-        name = eqn.primitive.name
-        if name in ("checkpoint", "remat2"):
-            body = eqn.params["jaxpr"]
-            return self.run(
-                body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ()), operands
-            )
+    def apply(self, eqn: JaxprEqn, *inputs: Value) -> list[Value]:
+        name, operands = name_of(eqn), list(inputs)
         if name == "cond" and operands[0].is_known:
             return self.run(eqn.params["branches"][int(array_of(operands[0]))], operands[1:])
 
@@ -143,7 +133,7 @@ class Analysis(Algebra):
         return outputs
 
     def patterns(self, eqn: JaxprEqn, operands: list[Value], outputs: list[Value]) -> Patterns:
-        name, sizes = eqn.primitive.name, [v.size for v in outputs]
+        name, sizes = name_of(eqn), [v.size for v in outputs]
         mutable = [v for v, t in zip(operands, input_types(eqn), strict=True) if not is_array(t)]
         rule = None if mutable else RULES.get(name) or _RULES_WITH_BODIES.get(name)
         try:
@@ -220,14 +210,11 @@ def _custom_vjp(analysis: Analysis, eqn: JaxprEqn, *operands: Value) -> Patterns
     return split(analysis.product(local, tangents), sizes)
 
 
-# Equinox's own operations, of which the loops in diffrax and optimistix are made.
-_EQUINOX = ("vprim", "maybe_set", "select_if_vmap", "nonbatchable", "nondifferentiable_backward")
-
 _RULES_WITH_BODIES: dict[str, Callable[..., Patterns]] = {
     "cond": _cond,
     "while": through_while,
     "scan": through_scan,
     "custom_linear_solve": _linear_solve,
     "custom_lin": _custom_vjp,
-    **dict.fromkeys(_EQUINOX, _implementation),
+    **dict.fromkeys(EQUINOX, _implementation),
 }

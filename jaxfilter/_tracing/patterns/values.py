@@ -9,10 +9,9 @@ import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
-from jax.interpreters.partial_eval import dce_jaxpr
 from scipy.sparse import csr_array
 
-from jaxfilter._jaxprs import bind, input_types, output_types
+from jaxfilter._tracing.walker import bind, input_types, output_types, pruned
 
 Shape = tuple[int, ...]
 
@@ -45,9 +44,7 @@ def constant(array: Any) -> Value:
 
 def trace(fn: Callable, *arguments: Any) -> ClosedJaxpr:
     """A jaxpr without dead code, which might be dense though the result is not."""
-    closed = jax.make_jaxpr(fn)(*arguments)
-    live, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
-    return ClosedJaxpr(live, closed.consts)
+    return pruned(jax.make_jaxpr(fn)(*arguments))
 
 
 def is_array(aval: Any) -> bool:

@@ -1,5 +1,7 @@
 """Objects with `__array__`, such as those of pandas and xarray, and NumPy's masked arrays."""
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -84,4 +86,88 @@ def _numbers(leaf: Any) -> Any:
     if not is_array_like(leaf) or hasattr(leaf, "data_vars"):
         return leaf
     array = as_array(leaf, "args")
-    return array if array.dtype.kind in "biufc" else leaf
+    if array.dtype.kind not in "biufc":
+        return leaf
+    # pandas divides a variance by n − 1, skips NaN, reduces a table by columns, and has labels.
+    names = ["std", "var"] if hasattr(leaf, "iloc") or not hasattr(leaf, "dims") else []
+    if hasattr(leaf, "columns") or np.isnan(array).any():
+        names += ["std", "var", "sum", "prod", "mean", "min", "max", "cumsum", "argmin", "argmax"]
+    index = np.asarray(leaf.index) if hasattr(leaf, "iloc") else np.arange(0)
+    if index.dtype.kind in "iu" and (index != np.arange(index.size)).any():
+        names += ["__getitem__"]
+    return _Unlabelled(array, frozenset(name for name in names if hasattr(leaf, name)))
+
+
+class _Ambiguous(TypeError):
+    pass
+
+
+class _Unlabelled(eqx.Module):
+    """The array of an array-like. It refuses the methods that have another meaning there."""
+
+    _array: Any
+    _ambiguous: frozenset[str] = eqx.field(static=True)
+
+    def __jax_array__(self) -> Any:
+        return self._array
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_ambiguous", ()):
+            call = "y[i]" if name == "__getitem__" else f"y.{name}()"
+            raise _Ambiguous(
+                f"The function does arithmetic with an array-like y in `args`, so y becomes an "
+                f"array, for which `{call}` would have another meaning. Pass `np.asarray(y)` to "
+                f"have that of NumPy, or compute `{call}` outside the function."
+            )
+        return getattr(object.__getattribute__(self, "_array"), name)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, int):
+            return self.__getattr__("__getitem__")(index)
+        return _Unlabelled(self._array[index], self._ambiguous)
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+
+def _arithmetic(name: str, order: int) -> Callable:
+    def method(self: _Unlabelled, *others: Any) -> Any:
+        operands = [getattr(one, "_array", one) for one in (self, *others)]
+        result = getattr(operator, name)(*operands[::order])
+        # Beside a traced value the object itself could not be used, so there is only one meaning.
+        is_traced = any(isinstance(other, jax.core.Tracer) for other in others)
+        return result if is_traced else _Unlabelled(result, self._ambiguous)
+
+    return method
+
+
+for _name in [
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "pow",
+    "matmul",
+    "neg",
+    "abs",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+]:
+    setattr(_Unlabelled, f"__{_name}__", _arithmetic(_name, 1))
+    setattr(_Unlabelled, f"__r{_name}__", _arithmetic(_name, -1))
+
+
+def without_labels(fn: Callable, arguments: tuple) -> tuple:
+    """The arguments with plain arrays, once a trial call has shown that `fn` is not ambiguous."""
+    leaves, structure = jax.tree.flatten(arguments, lambda node: isinstance(node, _Unlabelled))
+    if not any(isinstance(leaf, _Unlabelled) for leaf in leaves):
+        return arguments
+    try:
+        jax.eval_shape(lambda: [fn(*arguments)][:0])
+    except _Ambiguous:
+        raise
+    except Exception:  # It needs a true array; or else the true call will raise this again.
+        pass
+    return structure.unflatten([v._array if isinstance(v, _Unlabelled) else v for v in leaves])

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._arrays import joined
-from jaxfilter._problem.array_likes import as_array
+from jaxfilter._tracing.array_likes import as_array
 
 _NUMBERS = (int, float, complex, np.number)
 

@@ -11,11 +11,12 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import finite_or_zero
-from jaxfilter._jaxprs import JIT_ONLY, bind, evaluate
-from jaxfilter._problem.function import Function
+from jaxfilter._tracing.function import Function
+from jaxfilter._tracing.primitives import CHECKPOINT, JIT
+from jaxfilter._tracing.walker import bind, evaluate
 
 _ROUNDED = {"add", "sub", "mul", "div", "dot_general", "reduce_sum", "integer_pow", "pow", "sqrt"}
-_ROUNDED |= {"exp", "log", "sin", "cos", "cosh", "tanh", "logistic", "erf"}
+_ROUNDED |= {"exp", "log", "log2", "sin", "cos", "cosh", "tanh", "logistic", "erf"}
 
 
 def inner_error(function: Function, x: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -26,14 +27,14 @@ def inner_error(function: Function, x: Float[Array, " n"]) -> Float[Array, " m"]
     def perturbed(amount: Array) -> Array:
         weights = _weights()
 
-        def apply(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        def apply(eqn: JaxprEqn, *inputs: Any) -> list[Any]:
             outputs = bind(eqn, *inputs)
             if eqn.primitive.name in _ROUNDED and jnp.issubdtype(outputs[0].dtype, jnp.inexact):
                 error = amount * next(weights) * float(jnp.finfo(outputs[0].dtype).eps)
                 return [outputs[0] * (1 + error).astype(outputs[0].dtype)]
             return outputs
 
-        return evaluate(function.jaxpr, [*function.data, x], lambda v: v, apply, JIT_ONLY)[0]
+        return evaluate(function.jaxpr, [*function.data, x], apply, calls=JIT | CHECKPOINT)[0]
 
     zero = jnp.zeros((), x.dtype)
     return finite_or_zero(jnp.abs(jax.jvp(perturbed, (zero,), (zero + 1,))[1]))

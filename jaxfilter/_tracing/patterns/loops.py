@@ -10,15 +10,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from jaxfilter._jaxprs import (
-    evaluate,
-    input_types,
-    operations,
-    output_types,
-    scan_operands,
-    while_operands,
-)
-from jaxfilter._linalg.patterns.algebra import (
+from jaxfilter._tracing.patterns.algebra import (
     Algebra,
     Patterns,
     entries_in,
@@ -29,7 +21,7 @@ from jaxfilter._linalg.patterns.algebra import (
     vstack,
     width_of,
 )
-from jaxfilter._linalg.patterns.values import (
+from jaxfilter._tracing.patterns.values import (
     Value,
     array_of,
     constant,
@@ -39,9 +31,18 @@ from jaxfilter._linalg.patterns.values import (
     numbered,
     trace,
 )
+from jaxfilter._tracing.primitives import CALLS
+from jaxfilter._tracing.walker import (
+    evaluate,
+    input_types,
+    operations,
+    output_types,
+    scan_operands,
+    while_operands,
+)
 
 if TYPE_CHECKING:
-    from jaxfilter._linalg.patterns.detect import Analysis
+    from jaxfilter._tracing.patterns.detect import Analysis
 
 _MOST_UNROLLED = 100_000  # operations, in a loop that is followed step by step
 _LONG_LOOP = (
@@ -144,7 +145,7 @@ def through_scan(analysis: "Analysis", eqn: JaxprEqn, *operands: Value) -> Patte
         return [v.pattern for v in analysis.run(trace(mapped, *input_types(eqn)), operands)]
 
     if _chooses_by_step(body, consts, carry, sliced):
-        work = sum(1 + _size(inner) / 5000 for inner in operations(body.jaxpr, whole=()))
+        work = sum(1 + _size(inner) / 5000 for inner in operations(body.jaxpr))
         if length * work <= _MOST_UNROLLED:
             return _step_by_step(analysis, eqn, consts, carry, sliced)
         analysis.advice = _LONG_LOOP
@@ -162,7 +163,7 @@ def _chooses_by_step(body: Any, *operands: list[Value]) -> bool:
     def kind(value: Value, if_known: int) -> int:
         return if_known if value.is_known else unknown if value.pattern is None else tangent
 
-    def apply(eqn: JaxprEqn, kinds: list[int]) -> list[int]:
+    def apply(eqn: JaxprEqn, *kinds: int) -> list[int]:
         if tangent in kinds:
             choices.extend(k for k, t in zip(kinds, input_types(eqn), strict=True) if is_index(t))
         return [max(kinds, default=fixed)] * len(eqn.outvars)
@@ -170,7 +171,7 @@ def _chooses_by_step(body: Any, *operands: list[Value]) -> bool:
     carried = zip(carry, body.out_avals, strict=False)
     kinds = [kind(v, fixed) for v in consts]
     kinds += [kind(v, by_step) if is_index(aval) else tangent for v, aval in carried]
-    evaluate(body, kinds + [kind(v, by_step) for v in sliced], lambda _: fixed, apply)
+    evaluate(body, kinds + [kind(v, by_step) for v in sliced], apply, lambda _: fixed, CALLS)
     return by_step in choices
 
 
