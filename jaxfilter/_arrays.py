@@ -36,14 +36,25 @@ def only_if(
     return jax.lax.while_loop(lambda state: state[0], body, (jnp.asarray(condition), otherwise))[1]
 
 
+def or_zeros(condition: Bool[Array, ""], compute: Callable[[], Tree]) -> Tree:
+    """`compute()` if the condition holds, or else zeros."""
+    compute = jax.jit(compute)  # so that it is traced once
+    return jax.lax.cond(condition, compute, lambda: zeros_like_result(compute))
+
+
 def rarely(condition: Bool[Array, ""], compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, or else zeros. On a CPU, the queue runs it in turn for the lanes that ask."""
+    """As `or_zeros`. On a CPU, the queue runs it in turn for the lanes that ask."""
+    return jitted_as(RARELY, lambda condition: or_zeros(condition, compute))(condition)
 
-    def branch(condition: Array) -> Tree:
-        return jax.lax.cond(condition, compute, lambda: zeros_like_result(compute))
 
-    branch.__name__ = RARELY
-    return jax.jit(branch)(condition)
+def jitted_as(name: str, fn: Callable) -> Callable:
+    """A call that a pass over the jaxpr can tell by its name."""
+
+    def named(*arguments: Any) -> Any:
+        return fn(*arguments)
+
+    named.__name__ = name
+    return jax.jit(named)
 
 
 def zeros_like_result(compute: Callable[[], Tree]) -> Tree:
@@ -100,6 +111,12 @@ def irregular(like: Float[Array, " n"]) -> Float[Array, " n"]:
     """Fixed weights in (½, 1), no two alike: a direction that no symmetry of a problem shares."""
     golden_ratio = (1 + 5**0.5) / 2
     return jnp.asarray(0.5 + 0.5 * (np.arange(1, like.size + 1) * golden_ratio % 1), like.dtype)
+
+
+def walsh_signs(number: Array, like: Float[Array, " n"]) -> Float[Array, " n"]:
+    """One of eight patterns of ±1. With their opposites they reach every orthant of four axes."""
+    codes = np.resize(np.array([0, 1, 2, 4, 3, 5, 6, 7], np.int32), like.size)
+    return jnp.where(jax.lax.population_count(number & codes) % 2 == 0, 1, -1).astype(like.dtype)
 
 
 def largest(values: Float[Array, " n"], count: int) -> Bool[Array, " n"]:

@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
 RUNNING = -1  # The status of an unfinished solve; no `Solution` carries it.
 
 
-def first_of(default: ArrayLike, *cases: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
+def first_of(default: int, *cases: tuple[ArrayLike, ArrayLike]) -> Int[Array, ""]:
     """The code of the first `(condition, code)` that holds."""
     chosen = jnp.int32(default)
     for condition, code in reversed(cases):
@@ -84,6 +84,7 @@ class Result(NamedTuple):
     multipliers: Float[Array, " k"] | None = None  # of `minimize` alone
     history: Any = None  # the engine's `Log`, if one was asked for
     kinks: Any = None  # the `Kinks` at x, if the functions can have any
+    slope_jumps: Any = None  # whether samples, if any were needed, show that x is on a kink
 
     @classmethod
     def before_start(cls, x0: Float[Array, " n"], size: int) -> Self:

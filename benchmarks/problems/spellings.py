@@ -54,6 +54,8 @@ OPERATIONS = {
     "misfit": lambda ramp, dose, a, b: (ramp(a) - 1) ** 2 / (1 + b * b),
     "root": lambda ramp, dose, a, b: ramp(a) + (dose * (1 + b * b)) ** 0.5,
 }
+# By precision: a distance, and the fall that the default tolerance allows for.
+_DISTANCES = {True: [(1e-2, 1e-7), (1e-4, 1e-9)], False: [(4e-2, 5e-4)]}
 KINDS = "free", "fit", "bounds", "equality", "inequality"
 
 
@@ -147,7 +149,10 @@ class Formula(NamedTuple):
 
     def is_minimum(self, x, data):
         """Whether none of thousands of feasible directions descends, at each of two distances."""
-        far, error = (1e-4, 1e-6) if x.dtype == np.float64 else (1e-2, 2e-3)
+        is_double = x.dtype == np.float64
+        return all(self._has_no_descent(x, data, *case) for case in _DISTANCES[is_double])
+
+    def _has_no_descent(self, x, data, far, error):
         x, n = x.astype(float), self.unknowns
         lattice = list(itertools.product(range(-4, 5), repeat=n))  # these run along the kinks
         steps = np.concatenate([np.random.default_rng(0).normal(size=(4000, n)), lattice])
@@ -160,9 +165,11 @@ class Formula(NamedTuple):
             points = x + distance * steps
             points = points.clip(0, 3) if self.kind == "bounds" else points
             fall = self.cost(x, data) - self.cost(points, data)
-            falls.append(fall > error * distance + 0.02 * distance**2)
+            falls.append(fall > error + 0.02 * distance**2)
         return not np.all(falls, 0).any()
 
     def false_successes(self, data, x, success):
         rows = (Data(*row) for row in zip(*data, strict=True))
-        return np.array([ok and not self.is_minimum(*pair) for ok, *pair in zip(success, x, rows, strict=True)])
+        return np.array(
+            [ok and not self.is_minimum(*pair) for ok, *pair in zip(success, x, rows, strict=True)]
+        )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfilter._api.call import Call, Posed, aux_at
 from jaxfilter._api.compiled import shared, spread
 from jaxfilter._api.fits import Fit, FitOptions
-from jaxfilter._api.kinks import with_kinks
+from jaxfilter._api.kinks import with_kinks, with_samples
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
@@ -76,6 +76,7 @@ class _PosedEquations(Posed):
             problem = dataclasses.replace(problem, is_bracketed=is_bracketed)
         problem = problem.using(_algebra_for(solver, problem))
         if kind.is_fit:
+            problem = with_samples(problem, unknowns.start)
             solver = with_kinks(solver, problem, unknowns.start, options.has_default_solver)
         return cls(options.watching(solver), problem, unknowns.start, fit)
 

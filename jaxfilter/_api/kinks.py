@@ -1,11 +1,13 @@
 """Decide how a solve treats the kinks of its functions. docs/nonsmooth.md gives the reasons."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfilter._arrays import constant, positive_or_one
 from jaxfilter._engine.chain import Chain, wrap_members
 from jaxfilter._engine.protocol import Method, Solver, map_numbers
 from jaxfilter._problem.equations import Equations
@@ -15,23 +17,22 @@ from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
 from jaxfilter._solvers.filter_sqp.solver import FilterSQP
 from jaxfilter._solvers.nonsmooth.checked import CheckedAtKinks
 from jaxfilter._solvers.nonsmooth.multipliers import MethodOfMultipliers
-from jaxfilter._solvers.nonsmooth.sampled import Sampled
 from jaxfilter._tracing.switches import switch_count
 from jaxfilter._tracing.walker import can_trace, has_library_loop
+
+
+def with_samples(problem: Any, x0: Float[Array, " n"]) -> Any:
+    """The problem. Unless it is known to be smooth, a success must pass samples around it."""
+    if all(function.is_smooth for function in problem.functions):
+        return problem
+    least_size = jnp.minimum(positive_or_one(jnp.abs(constant(x0))), 1)
+    return dataclasses.replace(problem, least_size=least_size)
 
 
 def with_kinks(
     solver: Method, problem: Equations | Program, x0: Float[Array, " n"], is_default: bool
 ) -> Method:
     """The solver with its verdicts on kinks checked; the default one also goes on from a kink."""
-    if all(function.is_smooth for function in problem.functions):
-        return solver
-    return wrap_members(_with_switches(solver, problem, x0, is_default), Sampled)
-
-
-def _with_switches(
-    solver: Method, problem: Equations | Program, x0: Float[Array, " n"], is_default: bool
-) -> Method:
     functions, count = problem.functions, switch_count(problem.functions)
     if any(not f.forward_in_x or has_library_loop(f.jaxpr) for f in functions):
         return solver

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Posed, aux_at
 from jaxfilter._api.fits import Fit, FitOptions
-from jaxfilter._api.kinks import with_kinks
+from jaxfilter._api.kinks import with_kinks, with_samples
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant, finite_or_zero, joined
@@ -84,7 +84,7 @@ class PosedProgram(Posed):
         forms = [member._algebra for member in solver._members]
         if any(isinstance(form, Dense) for form in forms):
             _check_size(problem.size)
-        problem = problem.using(constant(problem.size.form_after(forms)))
+        problem = with_samples(problem.using(constant(problem.size.form_after(forms))), start)
         solver = with_kinks(solver, problem, start, options.has_default_solver)
         if fit is not None and (residual := fit.residual) is not None:
             solver = wrap_members(solver, lambda member: Rescaled(member, residual))

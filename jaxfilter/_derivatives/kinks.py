@@ -50,13 +50,13 @@ def with_derivatives_on_kinks(
     """As `with_derivatives`, whose `conditions` hold only off the kinks."""
     kinks, n = result.kinks, x0.size
     extras = () if result.multipliers is None else (result.multipliers,)
-    is_smooth = result.success
-    if kinks is not None:
-        is_smooth &= ~kinks.is_on_kink & ~kinks.slope_jumps
+    is_smooth = result.success if kinks is None else result.success & ~kinks.is_on_kink
+    if result.slope_jumps is not None:
+        is_smooth &= ~result.slope_jumps
     if not all(function.is_smooth for function in problem.functions):
         conditions = _off_ties(conditions, n)
     off = with_derivatives(conditions, problem, x0, z, outputs, is_smooth, *extras)
-    if kinks is None or kinks.held.size == 0 or not can_restate(n, kinks.held.size):
+    if kinks is None or not can_restate(n, kinks.held.size):
         return off
     # The signature already makes the Lagrangian stationary, so the new multipliers are zero.
     z = joined([z, jnp.zeros(min(n, kinks.held.size), z.dtype)])

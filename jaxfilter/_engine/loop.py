@@ -10,13 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import bytes_of, select
 from jaxfilter._engine.batch import Batch, batchable, tuned
+from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, State
 from jaxfilter._engine.queue import Machine, run_one, run_queue
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.reporting.observed import Observed
 from jaxfilter._linalg.choice import require_memory
-from jaxfilter._result import Result
+from jaxfilter._result import RUNNING, Result
+from jaxfilter._termination.descent import sampled
 
 _MOST_SMALL = 2**12  # unknowns
 _HISTORY_COPIES = 3  # the buffer, the queue's table, and the rows in order
@@ -46,7 +48,13 @@ def run(
 
         return tuned(one_job, functools.partial(run_queue, batch, machine), batch, operands, small)
 
-    return batchable(solve, jax.tree.leaves((solver, problem, x0, wanted)))
+    result = batchable(solve, jax.tree.leaves((solver, problem, x0, wanted)))
+    if problem.least_size is None:
+        return result
+    # In the queue, every lane would take the samples whenever one of them finished.
+    status = result.status if wanted is None else jnp.where(wanted, result.status, RUNNING)
+    bare = result._replace(status=status, history=None)
+    return in_blocks(sampled, problem, bare)._replace(history=result.history)
 
 
 def _run_chain(

@@ -12,6 +12,7 @@ from jaxfilter._engine.chain import Chain, better_of
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Report
 from jaxfilter._result import RUNNING, Result
+from jaxfilter._termination.descent import sampled
 
 
 class Position(NamedTuple):
@@ -20,14 +21,10 @@ class Position(NamedTuple):
     state: Any
     x: Float[Array, " n"]
     violation: Float[Array, ""]
-
-    @property
-    def result(self) -> Result:
-        return self.state.result
+    result: Result
 
 
 class _ChainState(NamedTuple):
-    result: Result
     positions: tuple[Position, ...]
     member: Int[Array, ""]  # the one that is running
     failure: Result  # the outcome of the earlier members
@@ -39,11 +36,13 @@ def first_position(solver: Method, problem: Any, x0: Float[Array, " n"]) -> Posi
     if isinstance(solver, Chain):
         positions = tuple(first_position(member, problem, x0) for member in solver.solvers)
         result = positions[0].result
-        state: Any = _ChainState(result, positions, jnp.int32(0), result, x0)
+        state: Any = _ChainState(positions, jnp.int32(0), result, x0)
     else:
         assert isinstance(solver, Solver)
         state = solver._init(problem, x0)
-    return Position(state, state.result.x, state.result.violation)
+        slope_jumps = None if problem.least_size is None else jnp.array(False)
+        result = state.result._replace(slope_jumps=slope_jumps)
+    return Position(state, result.x, result.violation, result)
 
 
 def next_position(solver: Method, problem: Any, position: Position) -> Position:
@@ -62,18 +61,19 @@ def _try_point(solver: Method, problem: Any, position: Position) -> Position:
     if isinstance(solver, Chain):
         count = len(solver.solvers)
         members = [functools.partial(_try_member, solver, problem, i) for i in range(count)]
-        state, here = lax.switch(position.state.member, members, position.state)
+        state, here, result = lax.switch(position.state.member, members, position.state)
     else:
         assert isinstance(solver, Solver)
         state, describe = solver._attempt(problem, position.state)
         report = describe()
         here = select(report.accepted, _iterate(report), _iterate(position))
-    return Position(state, *select(state.result.running, here, _iterate(state.result)))
+        result = state.result if problem.least_size is None else sampled(problem, state.result)
+    return Position(state, *select(result.running, here, _iterate(result)), result)
 
 
 def _try_member(
     chain: Chain, problem: Any, i: int, state: _ChainState
-) -> tuple[_ChainState, tuple]:
+) -> tuple[_ChainState, tuple, Result]:
     """Let member i try one point, and move on to the next member if it has failed."""
     positions = list(state.positions)
     positions[i] = _try_point(chain.solvers[i], problem, positions[i])
@@ -86,8 +86,8 @@ def _try_member(
         positions[i + 1] = first_position(chain.solvers[i + 1], problem, start)
     result = best._replace(status=jnp.where(new.running | moves_on, RUNNING, best.status))
     failure = select(moves_on, best, state.failure)
-    state = _ChainState(result, tuple(positions), state.member + moves_on, failure, state.x0)
-    return state, _iterate(positions[i])
+    state = _ChainState(tuple(positions), state.member + moves_on, failure, state.x0)
+    return state, _iterate(positions[i]), result
 
 
 def _iterate(holder: Position | Report | Result) -> tuple[Array, Array]:

@@ -65,12 +65,18 @@ class Equations(eqx.Module):
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     structure: Structure | None = eqx.field(static=True, default=None)
     is_bracketed: Bool[Array, ""] | None = None  # whether F changes sign between the bounds
+    least_size: Float[Array, " n"] | None = None  # of each unknown, if a success must be sampled
 
     is_fit: ClassVar[bool] = False
 
     @property
     def functions(self) -> tuple[Function, ...]:
         return (self.residual,)
+
+    @property
+    def bounds(self) -> Box:
+        unlimited = jnp.full(self.unknowns.size, jnp.inf, self.unknowns.widest_dtype)
+        return self.box or Box(-unlimited, unlimited)
 
     @property
     def is_square_system(self) -> bool:

@@ -79,6 +79,7 @@ class Program(eqx.Module):
     max_steps: int = eqx.field(static=True)
     has_bounds: bool = eqx.field(static=True)
     guess: Float[Array, " n+m"] | None = None  # of the multipliers, for a warm start
+    least_size: Float[Array, " n"] | None = None  # of each unknown, if a success must be sampled
     # How second derivatives are had. A solver sets these for its own steps by `using`.
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     exact_hessian: bool = eqx.field(static=True, default=True)

@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, irregular, joined
+from jaxfilter._arrays import all_finite, epsilon, irregular, joined, walsh_signs
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._tracing.function import Function
@@ -21,14 +20,11 @@ def regular_start(problem: Program, x0: Float[Array, " n"]) -> Float[Array, " n"
     box, start = problem.bounds, problem.bounds.project(x0)
     # This far from the tip of a cone, neither rounding nor its curvature hides the slope.
     step = epsilon(x0) ** (1 / 3) * jnp.where(start == 0, 1, jnp.abs(start)) * irregular(x0)
-    bits = jnp.asarray(np.arange(x0.size) % _DIRECTIONS, jnp.int32)
 
     def candidate(number: Array) -> Array:
         pair, side = jnp.divmod(number - 1, 2)
-        is_negative = (lax.population_count(pair & bits) + side) % 2 == 1  # Walsh's patterns
-        return jnp.where(
-            number == 0, start, box.project(start + jnp.where(is_negative, -step, step))
-        )
+        moved = start + jnp.where(side == 0, step, -step) * walsh_signs(pair, x0)
+        return jnp.where(number == 0, start, box.project(moved))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number = state[0] + 1

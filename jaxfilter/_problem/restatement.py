@@ -59,8 +59,8 @@ def restated(problem: Equations | Program, scales: Scales, signature: Signature)
     if isinstance(problem, Program):
         limits, has_bounds = problem.limits, problem.has_bounds
     else:
-        box = problem.box or (-jnp.inf, jnp.inf)
-        limits, has_bounds = Box(*(side / scales.x for side in box)), problem.box is not None
+        limits = Box(*(side / scales.x for side in problem.bounds))
+        has_bounds = problem.box is not None
     layout, max_steps = problem.unknowns, problem.max_steps
     return Program(
         objective, tuple(constraints), limits, problem.tol, layout, max_steps, has_bounds

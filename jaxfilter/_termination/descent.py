@@ -3,166 +3,198 @@
 The test of a minimum trusts JAX's derivatives, which at a kink describe one piece or none. Samples
 need no analysis, so they see a kink however it is written. docs/nonsmooth.md states the rules.
 
-Along a line through a smooth minimum, the Lagrangian is a parabola. Only if it is not do we look
-for a descent, in an exact penalty function, by the direction-finding iteration of P. Wolfe, "A
-method of conjugate subgradients for minimizing nondifferentiable functions" (1975).
+Along a line through a smooth minimum, the Lagrangian is a parabola. Only if it is not do we search
+for a direction in which an exact penalty function falls. Each direction first turns downhill on
+its sphere, which finds negative curvature. Then it follows the shortest combination of gradients,
+which finds narrow valleys between kinks, as in Wolfe's method of conjugate subgradients (1975).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero, irregular, joined, norm, positive_or_one
+from jaxfilter._arrays import (
+    epsilon,
+    finite_or_zero,
+    irregular,
+    joined,
+    norm,
+    or_zeros,
+    positive_or_one,
+    rarely,
+    select,
+    walsh_signs,
+)
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
-from jaxfilter._result import Result
+from jaxfilter._result import Result, Status
 from jaxfilter._tracing.walker import gradient_of, has_library_loop
 
 # These are heuristics of ours.
 _POWERS = np.array([3 / 4, 1 / 2, 1 / 4])  # of eps: the distances of the samples, in units of size
-_PATTERNS = 8  # of signs; as many axes are tried too
-_TURNS = 6  # of each direction
+_PATTERNS = 8  # of signs; with no more unknowns than this, the axes are tried too
+_TURNS = 5  # of each kind
 _MARGIN = 8
 
 
-class Descent(NamedTuple):
-    x: Float[Array, " n"]  # a lower point, if one was found
-    is_found: Bool[Array, ""]
-    slope_jumps: Bool[Array, ""]  # whether the point lies on a kink, to within rounding
+def sampled(problem: Equations | Program, result: Result) -> Result:
+    """The result; or `NONSMOOTH` at a lower point, if samples around a success find one."""
+    around = _Neighbourhood(problem, result, jnp.maximum(jnp.abs(result.x), problem.least_size))
+    is_doubtful, *found = or_zeros(result.success, around.along_lines)
+    descends, x, value, slope_jumps = rarely(is_doubtful, lambda: around.search(*found))
+    lower = result._replace(x=x, value=value, status=jnp.int32(Status.NONSMOOTH))
+    if isinstance(problem, Equations):
+        lower = lower._replace(violation=norm(value))
+    return select(descends, lower, result)._replace(slope_jumps=slope_jumps)
 
 
-def sampled_descent(problem: Equations | Program, result: Result, size: Array) -> Descent:
-    """`size` is the scale of each unknown."""
-    x, n, eps = result.x, size.size, epsilon(size)
-    box = problem.bounds if isinstance(problem, Program) else problem.box
-    box = box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
-    distances = jnp.asarray(eps**_POWERS, x.dtype)
-    multipliers = x[:0] if result.multipliers is None else result.multipliers[n:]
-    weights = joined([jnp.ones(1, x.dtype), multipliers])  # of the values in the Lagrangian
+class _Neighbourhood(NamedTuple):
+    """The points around a result. A step is measured in units of `size`."""
 
-    def point(step: Array) -> Array:
-        return problem.off_bounds(box.project(x + size * step))
+    problem: Equations | Program
+    result: Result
+    size: Float[Array, " n"]
 
-    def values(y: Array) -> Float[Array, " 1+m"]:
-        if isinstance(problem, Program):
-            return joined([problem.objective(y), problem.values(y)])
-        return jnp.square(problem.residual(y) / positive_or_one(result.violation)).sum()[None]
+    def along_lines(self) -> tuple[Bool[Array, ""], Array, Array]:
+        """Whether some line is no parabola; the values at x; and the most that each changed."""
+        distance, (patterns, lines) = self._distances[-1], self._line_counts
+        is_near_bound = jnp.logical_or(*self._near_bounds(distance))
 
-    def is_near_bound(distance: Array) -> tuple[Array, Array]:
-        return x - size * distance < box.lower, x + size * distance > box.upper
+        def sample(number: Array) -> tuple[Array, Array]:
+            """The values at t = 1 and t = −½ on each line, and at x for −1. Only axes meet bounds."""
+            line, is_pattern = self._line(number // 2), number < 2 * patterns
+            line = jnp.where(is_near_bound & is_pattern & ~is_near_bound.all(), 0, line)
+            t = jnp.where(number < 0, 0, jnp.where(number % 2 == 0, distance, -distance / 2))
+            return self._values(self._point(t * line))[0], (is_near_bound & (line != 0)).any()
 
-    # An ODE solve is so dear that it gets a single line, which still crosses every kink through x.
-    is_dear = any(has_library_loop(function.jaxpr) for function in problem.functions)
-    patterns = 1 if is_dear else min(2 ** (n - 1), _PATTERNS)
-    lines = patterns + (n if 1 < n <= _PATTERNS and not is_dear else 0)
-    is_cut = jnp.logical_or(*is_near_bound(distances[-1]))
+        # A fit's cost at x is known, and an ODE solve would make a third sample dear.
+        is_fit = isinstance(self.problem, Equations)
+        values, is_cut = lax.map(
+            sample, jnp.arange(0 if is_fit else -1, 2 * lines, dtype=jnp.int32)
+        )
+        here = self._cost(self.result.value) if is_fit else values[0]
+        changes = values[-2 * lines :] - here[None]
+        ahead, behind = (changes @ self._weights).reshape(lines, 2).T
+        rounding = _MARGIN * epsilon(here) * jnp.abs(here) @ jnp.abs(self._weights)
+        is_parabola = jnp.abs(ahead - 4 * behind) <= ahead / _MARGIN + rounding
+        is_plain = jnp.where(is_cut[1::2], jnp.minimum(ahead, behind) >= -rounding, is_parabola)
+        return ~is_plain.all(), here, finite_or_zero(jnp.abs(changes)).max(0)
 
-    def along_line(number: Array) -> tuple[Array, Array]:
-        """The values at t = 1 and t = −½; and whether a bound is in the way."""
-        line = _direction(number // 2, patterns, x)
-        line = jnp.where(is_cut & (number // 2 < patterns) & ~is_cut.all(), 0, line)
-        t = jnp.where(number % 2 == 0, 1, jnp.where(number < 0, 0, -0.5)) * distances[-1]
-        return values(point(t * line)), (is_cut & (line != 0)).any()
-
-    found, is_bent = lax.map(along_line, jnp.arange(-1, 2 * lines, dtype=jnp.int32))
-    here, changes = found[0], found[1:] - found[:1]
-    ahead, behind = (changes @ weights).reshape(lines, 2).T
-    rounding = _MARGIN * eps * jnp.abs(here) @ jnp.abs(weights)
-    is_parabola = jnp.abs(ahead - 4 * behind) <= ahead / _MARGIN + rounding
-    is_plain = jnp.where(is_bent[1::2], jnp.minimum(ahead, behind) >= -rounding, is_parabola)
-
-    def search() -> Descent:
+    def search(self, here: Array, spread: Array) -> tuple[Array, Array, Array, Array]:
+        """Whether a point is lower; that point and its value; whether the slope jumps at x."""
+        problem, result, size = self
+        n, eps, distances = size.size, epsilon(size), self._distances
         # A multiplier comes from JAX's slopes too, so the penalties also outweigh the slopes seen.
-        spread = finite_or_zero(jnp.abs(changes)).max(0)
-        penalties = 2 * (jnp.abs(multipliers) + spread[0] / positive_or_one(spread[1:]))
-        limits = Box(x[:0], x[:0])
-        if isinstance(problem, Program):
-            lower, upper = (side[n:] for side in problem.limits)
-            limits = Box(jnp.minimum(lower, here[1:]), jnp.maximum(upper, here[1:]))
-
-        def merit(y: Array, is_nearest: Array) -> tuple[Array, Array]:
-            """Also the function to differentiate. A penalty would make the slope jump."""
-            found = values(y)
-            merit = found[0] + penalties @ jnp.abs(found[1:] - limits.project(found[1:]))
-            return jnp.where(is_nearest, found @ weights, merit), merit - here[0]
-
-        differentiate = gradient_of(merit, x, True)
-
-        def sample(direction: Array) -> _Ray:
-            points = jax.vmap(lambda t: point(t * direction))(distances)
-            pairs = points, distances == distances[0]
-            slopes, changes = lax.map(lambda pair: differentiate(*pair), pairs)
-            return _Ray(points, changes, finite_or_zero(slopes))
-
+        penalties = 2 * (jnp.abs(self._weights[1:]) + spread[0] / positive_or_one(spread[1:]))
+        lower, upper = problem.limits if isinstance(problem, Program) else (size, size)
+        limits = Box(jnp.minimum(lower[n:], here[1:]), jnp.maximum(upper[n:], here[1:]))
+        rounding = _MARGIN * eps * (jnp.abs(here[0]) + penalties @ jnp.abs(here[1:]))
         least_jump = eps ** (1 / 3) * jnp.maximum(jnp.abs(here[0]), spread[0])
-        noise = rounding + _MARGIN * eps * penalties @ jnp.abs(here[1:])
-        at_lower, at_upper = is_near_bound(distances[1])
+        at_lower, at_upper = self._near_bounds(distances[1])
 
-        def turn(state: _Search) -> _Search:
-            """Sample one ray. The first has no length, and gives the slopes at x."""
-            start, turns = jnp.divmod(state.rays, _TURNS)
-            fresh = jnp.where(start % 2 == 0, 1, -1) * _direction(start // 2, patterns, x)
-            direction = jnp.where(turns == 0, fresh, -state.least)
-            direction /= positive_or_one(jnp.abs(direction).max())
-            ray = sample(jnp.where(state.rays < 0, 0, direction))
-            base = jax.tree.map(lambda *both: jnp.where(state.rays < 0, *both), ray, state.base)
+        def merit(point: Array, is_nearest: Array) -> tuple[Array, tuple]:
+            """Penalties would make the slope jump, so the nearest sample takes the Lagrangian's."""
+            values, value = self._values(point)
+            penalised = values[0] + penalties @ jnp.abs(values[1:] - limits.project(values[1:]))
+            lagrangian = values @ self._weights
+            return jnp.where(is_nearest, lagrangian, penalised), (penalised - here[0], value)
+
+        differentiate = gradient_of(merit, result.x, jnp.array(True))
+
+        def sample_ray(state: tuple) -> tuple:
+            """The first ray has no length, and gives the slopes at x."""
+            number, direction, shortest, slopes_at_x, found = state
+            start, turn = jnp.divmod(number, 2 * _TURNS)
+            fresh = jnp.where(start % 2 == 0, 1, -1) * self._line(start // 2)
+            direction = jnp.where(number < 0, 0, _unit(jnp.where(turn == 0, fresh, direction)))
+            points = jax.vmap(lambda distance: self._point(distance * direction))(distances)
+            pairs = points, distances == distances[0]
+            slopes, (changes, values) = lax.map(lambda pair: differentiate(*pair), pairs)
+            slopes, steps = finite_or_zero(slopes), points - result.x[None]
+            slopes_at_x = select(number < 0, slopes, slopes_at_x)
 
             # The error in x explains some descent. On a kink JAX's slope is no measure of that.
-            steps, error = ray.points - base.points, jnp.abs(base.slopes[0])
-            error = jnp.where(result.kinks.is_on_kink, 0, error)
-            explained = jnp.maximum(-steps @ base.slopes[1], 0) + jnp.abs(steps) @ error
-            falls = -ray.changes - 2 * explained - noise
-            # Noise is not borne out by the slope at the sample, nor as large as a jump must be.
-            is_borne_out = _MARGIN * (ray.slopes * steps).sum(1) < ray.changes
+            error = jnp.where(
+                result.kinks is not None and result.kinks.is_on_kink, 0, jnp.abs(slopes_at_x[0])
+            )
+            explained = jnp.maximum(-steps @ slopes_at_x[1], 0) + jnp.abs(steps) @ error
+            falls = -changes - 2 * explained - rounding
+            # Noise is not borne out by the slopes on the way, nor as large as a jump must be.
+            along = (slopes * steps).sum(1)
+            is_borne_out = (along[1] < 0) & (_MARGIN * along < changes)
             is_lower = (falls > 0) & is_borne_out.at[0].set(falls[0] > least_jump)
-            lowest = ray.points[jnp.where(is_lower, ray.changes, 0).argmin()]
+            nearest, _, farthest = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
+            jumps = found[-1] | (_MARGIN * nearest > farthest + rounding / distances[-1])
+            lowest = jnp.where(is_lower, changes, 0).argmin()
+            found = is_lower.any(), points[lowest], values[lowest], jumps
 
-            nearest, _, farthest = (jnp.abs(ray.slopes - base.slopes) * size[None]).max(1)
-            jumps = state.found.slope_jumps | (_MARGIN * nearest > farthest + noise / distances[-1])
-            slope = ray.slopes[1] * size
-            slope = jnp.where((at_lower & (slope > 0)) | (at_upper & (slope < 0)), 0, slope)
-            least = jnp.where(turns == 0, slope, _shortest_between(state.least, slope))
-            return _Search(state.rays + 1, base, least, Descent(lowest, is_lower.any(), jumps))
+            is_blocked = jnp.where(slopes > 0, at_lower[None], at_upper[None])
+            _, near, far = jnp.where(is_blocked, 0, slopes * size[None])
+            across = _unit(_unit(far) - (_unit(far) @ direction) * direction)
+            shortest = jnp.where(turn <= _TURNS, near, _shortest_between(shortest, near))
+            turned = direction - across / (1 + turn).astype(size.dtype)
+            return (
+                number + 1,
+                select(turn < _TURNS, turned, -shortest),
+                shortest,
+                slopes_at_x,
+                found,
+            )
 
-        rows = jnp.zeros((distances.size, n), x.dtype)
-        return lax.while_loop(
-            lambda state: ~state.found.is_found & (state.rays < 2 * lines * _TURNS),
-            turn,
-            _Search(jnp.int32(-1), _Ray(rows, distances, rows), x, nothing),
-        ).found
+        rays, no = 4 * _TURNS * self._line_counts[1], jnp.array(False)
+        nothing = no, result.x, result.value, no
+        start = jnp.int32(-1), size, size, jnp.zeros((distances.size, n), size.dtype), nothing
+        return lax.while_loop(lambda s: (s[0] < rays) & ~s[-1][0], sample_ray, start)[-1]
 
-    nothing = Descent(x, jnp.array(False), jnp.array(False))
-    return lax.cond(is_plain.all(), lambda: nothing, search)
+    @property
+    def _distances(self) -> Float[Array, " 3"]:
+        return jnp.asarray(epsilon(self.size) ** _POWERS, self.size.dtype)
+
+    @property
+    def _line_counts(self) -> tuple[int, int]:
+        """Of patterns, and of all. An ODE solve gets one line, which still crosses every kink."""
+        if any(has_library_loop(function.jaxpr) for function in self.problem.functions):
+            return 1, 1
+        patterns = min(2 ** ((n := self.size.size) - 1), _PATTERNS)
+        return patterns, patterns + (n if 1 < n <= _PATTERNS else 0)
+
+    def _line(self, number: Array) -> Float[Array, " n"]:
+        patterns, axes = self._line_counts[0], jnp.arange(self.size.size, dtype=jnp.int32)
+        pattern = walsh_signs(number, self.size) * irregular(self.size)
+        return jnp.where(number < patterns, pattern, axes == number - patterns)
+
+    def _point(self, step: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.problem.off_bounds(self.result.x + self.size * step)
+
+    def _near_bounds(self, distance: Array) -> tuple[Array, Array]:
+        x, (lower, upper) = self.result.x, self.problem.bounds
+        return x - self.size * distance < lower, x + self.size * distance > upper
+
+    def _values(self, point: Float[Array, " n"]) -> tuple[Float[Array, " 1+m"], Array]:
+        """The objective or the cost, with the constraints; and the `value` of a result there."""
+        value = self.problem.functions[0](point)
+        if isinstance(self.problem, Program):
+            return joined([value, self.problem.values(point)]), value
+        return self._cost(value), value
+
+    def _cost(self, residual: Float[Array, " m"]) -> Float[Array, " 1"]:
+        return jnp.square(residual / positive_or_one(self.result.violation)).sum()[None]
+
+    @property
+    def _weights(self) -> Float[Array, " 1+m"]:
+        """Of those values in the Lagrangian."""
+        one, multipliers = jnp.ones(1, self.size.dtype), self.result.multipliers
+        return one if multipliers is None else joined([one, multipliers[self.size.size :]])
 
 
-class _Ray(NamedTuple):
-    """Samples at each distance in one direction."""
-
-    points: Float[Array, "3 n"]
-    changes: Float[Array, " 3"]  # of the penalty function
-    slopes: Float[Array, "3 n"]  # its gradients; at the nearest point, that of the Lagrangian
-
-
-class _Search(NamedTuple):
-    rays: Int[Array, ""]
-    base: _Ray
-    least: Float[Array, " n"]  # the shortest combination of the gradients since the last start
-    found: Descent
-
-
-def _direction(number: Any, patterns: int, like: Array) -> Float[Array, " n"]:
-    """First Walsh's patterns of signs, which reach every orthant of four unknowns; then axes."""
-    index = jnp.arange(like.size, dtype=jnp.int32)
-    codes = jnp.asarray(np.resize(np.int32([0, 1, 2, 4, 3, 5, 6, 7]), like.size))
-    signs = jnp.where(lax.population_count(number & codes) % 2 == 0, 1, -1)
-    return jnp.where(number < patterns, signs * irregular(like), index == number - patterns)
+def _unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    return vector / positive_or_one(norm(vector))
 
 
 def _shortest_between(a: Float[Array, " n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
-    length = positive_or_one(norm(a - b))
-    return a + jnp.clip((a / length) @ ((a - b) / length), 0, 1) * (b - a)
+    return a + jnp.clip(a @ _unit(a - b) / positive_or_one(norm(a - b)), 0, 1) * (b - a)

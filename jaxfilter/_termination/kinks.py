@@ -26,12 +26,11 @@ class Kinks(NamedTuple):
     held: Bool[Array, " s"]  # one switch of each kink from which the Lagrangian rises both ways
     is_on_kink: Bool[Array, ""]  # whether its slope or its value jumps here at all
     descends: Bool[Array, ""]  # whether a step across some kink does
-    slope_jumps: Bool[Array, ""]  # whether samples show a kink here, which may be none of these
 
     @classmethod
     def none(cls, count: int, like: Array) -> Self:
         no = jnp.array(False)
-        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), no, no, no)
+        return cls(jnp.zeros(count, like.dtype), jnp.zeros(count, bool), no, no)
 
 
 def kinks_at(
@@ -93,7 +92,7 @@ def kinks_at(
         # Where switches cancel, as in `hypot`, the mean of their pieces has the wrong curvature.
         sigma = jnp.where(is_near & ~is_on_bound & ~is_kink, orientation, sigma)
         held = is_first & (growth > error)
-        return Kinks(sigma, held, descends | is_kink.any(), descends, nowhere.slope_jumps)
+        return Kinks(sigma, held, descends | is_kink.any(), descends)
 
     return lax.cond(is_near.any(), examine, lambda: nowhere)
 
@@ -127,8 +126,7 @@ def _groups(
     problem: Equations | Program, x: Array, z_changes: Array, directions: Array, is_near: Array
 ) -> tuple[Array, Array, Array]:
     """A number for each kink; the first switch of each; and whether it lies along a bound."""
-    box = problem.bounds if isinstance(problem, Program) else problem.box
-    on_bound = jnp.zeros(x.shape, bool) if box is None else box.touches(x)
+    on_bound = problem.bounds.touches(x)
     along, across = jnp.concatenate([z_changes, directions], 1)
     angles = jnp.where(joined([is_near, on_bound]), jnp.arctan(across / along), jnp.nan)
     order = jnp.argsort(angles)

@@ -208,7 +208,7 @@ def can_trace(fn: Callable, *arguments: Any) -> bool:
 
 def gradient_of(fn: Callable, *arguments: Any) -> Callable:
     """`jax.grad` with `has_aux`; or the same in forward mode, if `fn` has no other."""
-    backward = jax.grad(fn, has_aux=True)
+    backward = jax.jit(jax.grad(fn, has_aux=True))  # so that it is traced once
     return backward if can_trace(backward, *arguments) else jax.jacfwd(fn, has_aux=True)
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, finite_or_zero, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, finite_or_zero, norm, select
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Report
 from jaxfilter._problem.equations import Equations
@@ -158,7 +158,9 @@ def _secant(z: Array, sigma: Array, width: Array) -> Array:
 def _reach(problem: Equations | Program, x: Array, distance: Array) -> Float[Array, "*k s"]:
     """How far each z can move when the unknowns move by `distance`."""
     slopes = jax.jacfwd(lambda x: switched(problem.functions, x)[1].z)(problem.off_bounds(x))
-    return positive_or_one(distance @ jnp.abs(finite_or_zero(slopes)).T)
+    reach = distance @ jnp.abs(finite_or_zero(slopes)).T
+    # The flat piece of an inner kink hides the slope of z. Then it is taken to be 1.
+    return jnp.where(reach > 0, reach, distance.max(-1, keepdims=True))
 
 
 def _exactly(problem: Equations | Program, result: Result) -> Result:
