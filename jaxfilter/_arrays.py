@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,6 +131,13 @@ def largest(values: Float[Array, " n"], count: int) -> Bool[Array, " n"]:
 def constant(tree: Tree) -> Tree:
     """The same values, with no derivative."""
     return jax.tree.map(jax.lax.stop_gradient, tree)
+
+
+def brief(tree: PyTree) -> str:
+    """Its numbers, if they are known and few."""
+    if eqx.is_array(tree) and not isinstance(tree, jax.core.Tracer):
+        return np.array2string(np.asarray(tree), threshold=8, separator=", ")
+    return eqx.tree_pformat(tree, short_arrays=sum(map(np.size, jax.tree.leaves(tree))) > 8)
 
 
 def bytes_of(tree: PyTree) -> int:

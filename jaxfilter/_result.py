@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxfilter._arrays import brief
+
 
 class Status(enum.IntEnum):
     """Why a solve ended. The codes never change, but more may be added."""
@@ -62,6 +64,10 @@ class Stats(eqx.Module):
     """Points at which the method needed first derivatives."""
     restoration_steps: Int[Array, ""]
     """Points that were tried during restoration."""
+
+    def __repr__(self) -> str:
+        counts = (f"{name}={brief(count)}" for name, count in vars(self).items())
+        return f"Stats({', '.join(counts)})"
 
 
 def no_work() -> Stats:

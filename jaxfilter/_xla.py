@@ -1,7 +1,10 @@
 """What a program is being lowered for, and how XLA is asked to compile a call as one kernel."""
 
 import contextlib
+import functools
 import importlib
+import os
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,9 +26,26 @@ _Layout = _experimental("Layout", "layout")
 _constrain_layout = _Layout and _experimental("with_layout_constraint", "layout")
 _metadata_call = _experimental("xla_metadata_call", "xla_metadata", "scheduling_groups")
 
-# XLA does not document the attribute that asks for this, so it is used only where it was tested.
-HAS_KERNELS = jax.__version_info__ < (0, 13) and bool(_constrain_layout and _metadata_call)
+_LAST_TESTED = 0, 12  # XLA does not document the attribute that asks for a kernel
 MOST_KERNEL_ENTRIES = 2**16  # of an array; larger ones gain from threads
+
+
+@functools.cache  # so that it warns once
+def uses_kernels() -> bool:
+    """Whether the CPU's kernels are on: as `JAXFILTER_KERNELS` says, or else on a tested JAX."""
+    choice = os.environ.get("JAXFILTER_KERNELS", "")
+    can = bool(_constrain_layout and _metadata_call)
+    if choice not in ("", "0", "1"):
+        raise ValueError(f"JAXFILTER_KERNELS is {choice!r}. Set it to 0 or 1, or leave it unset.")
+    if choice or (can and jax.__version_info__[:2] <= _LAST_TESTED):
+        return can and choice != "0"
+    warnings.warn(
+        f"jaxfilter's CPU kernels were last tested with JAX {'.'.join(map(str, _LAST_TESTED))}, so "
+        f"they are off with JAX {jax.__version__}. Solves give the same answers, but far more "
+        "slowly. Set JAXFILTER_KERNELS=1 to try them, or to 0 to silence this warning.",
+        stacklevel=2,
+    )
+    return False
 
 
 class Target(NamedTuple):
@@ -39,7 +59,7 @@ class Target(NamedTuple):
     def has_kernels(self) -> bool:
         """Whether `as_one_kernel` may be used."""
         is_own_cpu = self.platform == "cpu" and not self.is_exported
-        return is_own_cpu and self.is_one_device and HAS_KERNELS
+        return is_own_cpu and self.is_one_device and uses_kernels()
 
 
 def target_of(context: mlir.LoweringRuleContext) -> Target:

@@ -100,3 +100,26 @@ def test_a_mask_is_never_dropped(call, name):
 def test_text_is_refused_as_text():
     with pytest.raises(TypeError, match="`x0` is an array of <U1, where numbers are needed"):
         jf.root(jnp.sin, Series(["a"]))
+
+
+@pytest.mark.transforms
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x, y: x - y.std() + 0 * (x * y).sum(),
+        lambda x, y: jnp.exp(y) * x - (2 * y).std(),
+        lambda x, y: x * y - y[0],
+    ],
+)
+def test_a_call_never_has_two_meanings(fn):
+    labelled = Series(T)
+    labelled.iloc, labelled.index = labelled.values, np.array([3, 2, 1, 0])
+    with pytest.raises(TypeError, match=r"would have another meaning.*np\.asarray"):
+        jf.root(fn, 1.0, labelled)
+
+
+def test_what_has_one_meaning_is_not_refused():
+    def fn(x, y):
+        return (x * y).std() - jnp.std(y) * y.sum() / y[1]
+
+    assert_allclose(jf.root(fn, 1.0, Series(T), solver=jf.Newton()).x, 6)

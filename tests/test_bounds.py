@@ -1,5 +1,7 @@
 """Bounds for `root` and `least_squares`."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,6 +136,17 @@ def test_traced_bounds_that_cross_are_infeasible(entry):
 def test_mistakes_in_the_bounds(bounds, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jf.least_squares(offset, [1, 1], 2.0, bounds=bounds)
+
+
+def test_the_advice_on_lists_builds_the_box_of_either_reading():
+    with pytest.raises(TypeError) as refusal:
+        jf.least_squares(offset, [1, 1], 2.0, bounds=([0, 2], [1, 5]))
+    by_sides, by_pairs = re.findall(r"`([^`]*(?:bounds\[0\]|zip)[^`]*)`", str(refusal.value))
+    names = {"jf": jf, "bounds": ([0, 2], [1, 5]), "pairs": ([0, 2], [1, 5])}
+    for corner in [1, 5], [2, 5]:
+        sol = jf.least_squares(offset, [1, 1], 9.0, bounds=eval(by_sides, names))
+        assert_allclose(sol.x, corner)
+        exec(by_pairs, names)
 
 
 def test_a_solver_that_cannot_handle_the_problem_names_one_that_can():

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -150,3 +151,60 @@ def test_a_second_process_finds_the_program_on_disk(tmp_path):
     (_, compiled), (hits, misses) = (map(int, run.split()) for run in runs)
     assert (hits, misses) == (compiled, 0)
     assert hits > 0
+
+
+@pytest.mark.parametrize("shape", [(), (1,)])
+@pytest.mark.parametrize("in_loop", [False, True])
+def test_an_array_that_is_changed_later_reaches_no_other_function(shape, in_loop):
+    def root(power, **options):
+        def fn(x):
+            return (jax.lax.map(lambda u: u**power, x[None])[0] if in_loop else x**power) - 64
+
+        return jf.root(fn, np.full(shape, 5.0), solver=jf.Newton(), **options).x
+
+    power = np.full(shape, 2.0)
+    root(power)
+    power += 1
+    assert_allclose(root(np.full(shape, 2.0), max_steps=33), 8)
+
+
+class Model:
+    def __call__(self, x):
+        self.calls = getattr(self, "calls", 0) + 1
+        return x - self.level
+
+
+class Slotted:
+    __slots__ = ("inner",)
+
+
+def test_objects_are_examined_at_every_call(caplog):
+    def fn(x, holder):
+        return holder.inner(x)
+
+    holder = Slotted()
+    holder.inner = model = Model()
+    for model.level in 2.0, np.array(6.0):
+        assert solve(model) == model.level
+    assert jf.root(fn, 1.0, holder, solver=jf.Newton()).x == 6
+    model.level += 1
+    assert jf.root(fn, 1.0, holder, solver=jf.Newton()).x == 7
+    with jax.log_compiles():  # counting its calls changes no program
+        assert jf.root(fn, 1.0, holder, solver=jf.Newton()).x == 7
+    assert "Compiling jit(call)" not in caplog.text
+
+
+def test_threads_share_one_program(caplog):
+    def work(k):
+        return [float(solve(lambda x: jnp.sinh(x) * 3 - k)) for _ in range(50)]
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4, initializer=lambda: jax.log_compiles().__enter__()) as pool:
+            found = list(pool.map(work, [1.0, 2.0, 3.0, 4.0]))
+    finally:
+        sys.setswitchinterval(interval)
+    assert caplog.text.count("Compiling jit(call)") == 1
+    assert_allclose(np.ptp(found, axis=1), 0)
+    assert_allclose(np.array(found)[:, 0], np.arcsinh(np.arange(1, 5) / 3))

@@ -217,3 +217,9 @@ def test_a_value_unlike_the_input_is_refused(fn):
 def test_anderson_needs_a_map():
     with pytest.raises(ValueError, match=r"Use `jf\.fixed_point`"):
         jf.root(jnp.cos, 1.0, solver=jf.Anderson())
+
+
+def test_a_memory_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr("jaxfilter._linalg.choice.memory", lambda: 2**36)
+    with pytest.raises(ValueError, match=r"100,000 steps of 100,000 unknowns.*smaller `memory`"):
+        jf.fixed_point(jnp.cos, np.zeros(10**5), solver=jf.Anderson(memory=10**6))

@@ -1,5 +1,7 @@
 """Tuning for the CPU must change no value, and must give XLA no kernel that it cannot compile."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,14 +13,15 @@ import jaxfilter as jf
 from jaxfilter import _xla
 from jaxfilter._arrays import rarely
 from jaxfilter._engine.batch import Batch, tuned
+from jaxfilter._engine.xla.kernels import fits_in_kernel
 from jaxfilter._engine.xla.lanes import Lanes
 
 pytestmark = pytest.mark.transforms
 
 TABLE = np.linspace(0, 1, 50_000)
 UNARY = """
-    abs ceil cos cosh erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sinh sqrt
-    square stop_gradient tan tanh
+    abs ceil cos cosh erf exp exp2 expm1 floor log log1p log2 logistic neg one_minus_square round
+    rsqrt sign sin sinh sqrt square stop_gradient tan tanh
 """
 
 
@@ -27,7 +30,7 @@ def alone(fn, arrays):
 
 
 def elementwise(a, b):
-    unary = [getattr(lax, name)(a) for name in UNARY.split()]
+    unary = [getattr(lax, name)(a) for name in UNARY.split() if hasattr(lax, name)]
     binary = [op(a, b) for op in (lax.atan2, lax.pow, lax.rem, lax.max, lax.min, lax.div)]
     return unary, binary, a**-3, lax.clamp(a, b, 2 * a), ~(a < b) ^ (a == b) | jnp.isfinite(a)
 
@@ -93,17 +96,51 @@ def inputs_that_xla_removes(a, b):
 def test_a_tuned_program_agrees_with_a_plain_one(fn, dtype):
     arrays = list(np.random.default_rng(0).uniform(0.1, 1.4, (2, 40, 16)).astype(dtype))
     program = jax.jit(lambda arrays: alone(fn, arrays)).lower(arrays)
-    assert ("xla_cpu_small_call" in program.as_text()) == _xla.HAS_KERNELS
+    assert ("xla_cpu_small_call" in program.as_text()) == _xla.uses_kernels()
     compiled = program.compile({"xla_disable_hlo_passes": ""})  # any pass might break a kernel
     found, expected = compiled(arrays), jax.jit(fn)(*arrays)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(a, b, rtol=100 * np.finfo(dtype).eps, strict=True)
 
 
-@pytest.mark.skipif(not _xla.HAS_KERNELS, reason="only kernels write their reductions out")
+@pytest.mark.skipif(not _xla.uses_kernels(), reason="only kernels write their reductions out")
 def test_a_small_solve_holds_no_reduction():
     solve = jax.jit(lambda x0: jf.root(lambda x: x**3 + x[::-1] - 2, x0).x)
     assert " reduce(" not in solve.lower(np.zeros(8)).compile().as_text()
+
+
+def test_the_derivatives_of_elementary_functions_fit_in_kernels():
+    """JAX 0.12 gave tanh's a new primitive, which split a fit into 17 kernels."""
+    functions = [getattr(lax, name) for name in UNARY.split() if hasattr(lax, name)]
+    functions += [jnp.log2, jnp.log10]
+    traced = jax.make_jaxpr(lambda x: [jax.jvp(fn, (x,), (x,)) for fn in functions])(np.ones(3))
+    assert [eqn.primitive for eqn in traced.eqns if not fits_in_kernel(eqn)] == []
+
+
+@pytest.mark.parametrize(
+    ("version", "choice", "is_on", "warnings"),
+    [
+        (12, "", True, 0),
+        (12, "0", False, 0),
+        (13, "", False, 1),
+        (13, "0", False, 0),
+        (13, "1", True, 0),
+    ],
+)
+def test_the_switch_for_kernels(version, choice, is_on, warnings, monkeypatch, recwarn):
+    monkeypatch.setattr(jax, "__version_info__", (0, version, 1))
+    monkeypatch.setenv("JAXFILTER_KERNELS", choice)
+    monkeypatch.setattr(_xla, "uses_kernels", functools.cache(_xla.uses_kernels.__wrapped__))
+    for size in 2, 3:
+        program = jax.jit(lambda arrays: alone(elementwise, arrays)).lower([np.ones(size)] * 2)
+        assert ("xla_cpu_small_call" in program.as_text()) == is_on
+    assert sum("last tested with JAX 0.12" in str(one.message) for one in recwarn) == warnings
+
+
+def test_a_mistake_in_the_switch(monkeypatch):
+    monkeypatch.setenv("JAXFILTER_KERNELS", "off")
+    with pytest.raises(ValueError, match="JAXFILTER_KERNELS is 'off'"):
+        _xla.uses_kernels.__wrapped__()
 
 
 def test_rare_work_runs_only_in_the_lanes_that_ask():

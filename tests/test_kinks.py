@@ -25,13 +25,21 @@ def lasso(x, target):
         (lambda x: jnp.abs(x) + jax.nn.relu(x) + jnp.clip(x, -1, np.inf), 12),
         (lambda x: jnp.outer(x, x).max(0) - x.min() + lax.clamp(0.0, x, 1.0), 14),
         (lambda x: jnp.where(x < 1, x, jnp.log(x)) + (x >= 0) * x, 6),
+        (lambda x: jnp.where((x > 0) & (x < 1) | (T[:3] > 0), x, x[0] > 0), 3),
+        (jax.checkpoint(lambda x: jnp.where(~(x > 0), x > -3, jnp.abs(x))), 6),
+        (
+            lambda x: sum(
+                (w * x[1] > 1) * jnp.sin(w * x[0]) for w in np.linspace(1, 3, 60).tolist()
+            ),
+            60,
+        ),
         (lambda x: jax.nn.logsumexp(x) + jax.nn.softplus(x) + jnp.where(T[:3] > 0, x, 0), 0),
     ],
 )
 def test_the_switches_reproduce_the_function(fn, count):
     x = jnp.array([-2.0, 0.5, 3])
     functions = (Function.trace(lambda x: (fn(x), None), x),)
-    assert switch_count(functions, x) == count
+    assert switch_count(functions) == count
     value_and_slope = jax.jit(lambda f: jax.jvp(f, (x,), (x,)), static_argnums=0)
     assert_allclose(value_and_slope(lambda x: switched(functions, x)[0][0]), value_and_slope(fn))
 

@@ -42,3 +42,10 @@ def test_a_minimum():
     circle = jf.Equality(lambda x: x[0] ** 2 - 2)
     sol = jf.minimize(lambda x: (x[1] - x[0]) ** 2, START, constraints=circle, tol=1e-12)
     assert BLAME in sol.message
+
+
+def test_the_counts_and_the_multipliers_print_their_numbers():
+    sol = jf.minimize(lambda x: x * x, 0.0)
+    assert str(sol.stats) == "Stats(steps=0, fn_evals=1, jac_evals=1, restoration_steps=0)"
+    assert str(sol.multipliers) == "Multipliers(constraints=(), lower=0., upper=0.)"
+    assert "steps=[0, 0]" in str(jax.tree.map(lambda count: jnp.stack([count] * 2), sol.stats))

@@ -11,6 +11,7 @@ from jax import lax
 from jax.experimental import sparse as jsparse
 from jax.scipy.sparse.linalg import cg
 
+import jaxfilter as jf
 from jaxfilter._tracing.patterns.algebra import TooDense
 from jaxfilter._tracing.patterns.detect import jacobian_pattern
 
@@ -365,3 +366,13 @@ def test_the_limit_is_exact_for_the_result():
 )
 def test_a_large_sparse_pattern_is_not_refused(fn, entries):
     assert detect(fn, size=LARGE).pattern.nnz == entries
+
+
+def test_a_scatter_that_applies_a_function_does_not_keep_zeros():
+    def fn(x, p):
+        return p.at[2].apply(jnp.exp) * x
+
+    assert (detect(fn, vector(N)).pattern.toarray() == np.eye(N)).all()
+    sol = jf.root(lambda x, p: fn(x, p) - 1, np.zeros(N), np.ones(N), solver=jf.Newton(sparse=True))
+    assert sol.success
+    np.testing.assert_allclose(sol.x[1:3], [1, np.exp(-1)])

@@ -12,10 +12,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from jaxfilter._api import closures
 from jaxfilter._engine import loop
 from jaxfilter._engine.xla import deferred
 from jaxfilter._linalg.dense.jacobi import jacobi_eigh, jacobi_svd
+from jaxfilter._tracing import closures
+from jaxfilter._tracing.caches import Recent
 
 pytestmark = pytest.mark.transforms
 
@@ -178,8 +179,7 @@ def test_a_program_dies_with_its_function_unless_it_is_among_the_recent(monkeypa
     def solve(size):
         assert_allclose(jf.root(lambda x: x - 2, np.zeros(size), solver=jf.Newton()).x, 2)
 
-    monkeypatch.setattr(closures, "_recent", {})
-    monkeypatch.setattr(closures, "_MOST_RECENT", 1)
+    monkeypatch.setattr(closures, "_recent", Recent(1))
     solve(1)
     before = count()
     solve(2)

@@ -35,6 +35,8 @@ SMOOTH = {
         hill(p),
         1 / (1 + (p[0] / DOSE) ** p[1]),
         jnp.exp(p[1] * jnp.log(DOSE / p[0])),
+        1 / (1 + jnp.exp2(p[1] * (jnp.log2(DOSE) - jnp.log2(p[0])))),
+        1 / (1 + jnp.exp2(p[1] * jnp.log2(DOSE / p[0]))),
         1 / (1 + jnp.exp(400 * DOSE * p[0])),
         jnp.arccos(jnp.exp(-DOSE * p[0])),
     ],
@@ -139,3 +141,26 @@ def test_the_message_names_the_residual_and_the_unknown():
     assert sol.status == jf.Status.NONFINITE
     assert "`fn(x)['second'][1]` is finite" in sol.message
     assert "with respect to `x['b'][1]`" in sol.message
+
+
+@pytest.mark.transforms
+@pytest.mark.parametrize(
+    "rise",
+    [
+        lambda t: t * jnp.exp(-t / 1e-6),
+        lambda t: jnp.exp(-t / 1e-6) - jnp.exp(-2 * t / 1e-6),
+        lambda t: 1 - jnp.exp(-t / 1e20),
+        lambda t: jnp.tanh(2e6 * t) - jnp.tanh(1e6 * t),
+    ],
+)
+def test_an_infinite_slope_is_seen_in_any_units(rise):
+    function = Function.trace(lambda t: (jnp.sqrt(rise(t)), None), jnp.zeros(1))
+    assert not np.isfinite(jax.jit(function.jacobian)(jnp.zeros(1))).any()
+
+
+@pytest.mark.transforms
+def test_an_infinite_slope_in_small_units_gives_no_derivative():
+    def root(t):
+        return jf.root(lambda x: x - jnp.sqrt(t * jnp.exp(-t / 1e-6)), 1.0, solver=jf.Newton()).x
+
+    assert not np.isfinite(jax.grad(root)(0.0))

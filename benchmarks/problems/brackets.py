@@ -19,7 +19,7 @@ def _dissociation(x, k=0.61489):
 
 _WIDENING = [(-10, 100), (-1e4, 1e4), (-1e6, 1e6), (-1e10, 1e10)]
 _AROUND_ZERO = [(-1, 4), (-2, 5), (-1, 10), (-5, 50), (-10, 100)]
-_FROM_NEAR_ZERO = [(2e-4, 2), (2e-4, 3), (2e-4, 9), (2e-4, 27), (2e-4, 81)]
+_FROM_NEAR_ZERO = [(2e-4, 3), (2e-4, 9), (2e-4, 27), (2e-4, 81)]
 
 CHANDRUPATLA = [
     (fn, (), *bracket)
@@ -31,8 +31,8 @@ CHANDRUPATLA = [
         (lambda x: x**9, _AROUND_ZERO),
         (lambda x: x**19, _AROUND_ZERO),
         (lambda x: jnp.where(abs(x) < 3.8e-4, 0, _flat(x)), _AROUND_ZERO),
-        (_dissociation, _FROM_NEAR_ZERO),
-        (lambda x: jnp.exp(x) - 2 - 0.01 / x**2 + 2e-6 / x**3, _FROM_NEAR_ZERO),
+        (_dissociation, [(2e-4, 2), *_FROM_NEAR_ZERO]),
+        (lambda x: jnp.exp(x) - 2 - 0.01 / x**2 + 2e-6 / x**3, [(2e-4, 1), *_FROM_NEAR_ZERO]),
     ]
     for bracket in brackets
 ]

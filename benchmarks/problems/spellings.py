@@ -55,7 +55,7 @@ OPERATIONS = {
     "root": lambda ramp, dose, a, b: ramp(a) + (dose * (1 + b * b)) ** 0.5,
 }
 # By precision: a distance, and the fall that the default tolerance allows for.
-_DISTANCES = {True: [(1e-2, 1e-7), (1e-4, 1e-9)], False: [(4e-2, 5e-4)]}
+_DISTANCES = {True: [(1e-2, 1e-7), (1e-3, 2e-8)], False: [(4e-2, 5e-4)]}
 KINDS = "free", "fit", "bounds", "equality", "inequality"
 
 

@@ -15,7 +15,7 @@ from jaxfilter._api.fits import Fit, FitOptions
 from jaxfilter._api.kinks import with_kinks, with_samples
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
-from jaxfilter._arrays import constant, finite_or_zero, joined
+from jaxfilter._arrays import brief, constant, finite_or_zero, joined
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._engine.chain import wrap_members
@@ -44,6 +44,9 @@ class Multipliers(eqx.Module):
     constraints: PyTree
     lower: PyTree
     upper: PyTree
+
+    def __repr__(self) -> str:
+        return f"Multipliers({', '.join(f'{k}={brief(v)}' for k, v in vars(self).items())})"
 
 
 class PosedProgram(Posed):

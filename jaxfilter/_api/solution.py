@@ -4,13 +4,13 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfilter._api.entries import error_table, nonfinite_residual, singular_derivative
 from jaxfilter._api.history import History
 from jaxfilter._api.messages import OUTCOMES, outcome_of
+from jaxfilter._arrays import brief
 from jaxfilter._result import Result, Stats, Status
 from jaxfilter._tracing.layout import Layout
 from jaxfilter._tracing.walker import is_traced
@@ -108,15 +108,9 @@ class Solution(eqx.Module):
             heading = f"Solution({status}, cost={float(self.cost):.4g}, steps={steps})"
             return f"{heading}\n{error_table(self)}"
         violation = float(self.violation)
-        return f"Solution({status}, x={_brief(self.x)}, violation={violation:.2g}, steps={steps})"
+        return f"Solution({status}, x={brief(self.x)}, violation={violation:.2g}, steps={steps})"
 
 
 def _tally(codes: Array) -> list[tuple[int, int]]:
     values, counts = np.unique(np.asarray(codes), return_counts=True)
     return list(zip(values.tolist(), counts.tolist(), strict=True))
-
-
-def _brief(tree: PyTree) -> str:
-    if eqx.is_array(tree):
-        return np.array2string(np.asarray(tree), threshold=8, separator=", ")
-    return eqx.tree_pformat(tree, short_arrays=sum(map(np.size, jax.tree.leaves(tree))) > 8)

@@ -68,7 +68,8 @@ def _try_point(solver: Method, problem: Any, position: Position) -> Position:
         report = describe()
         here = select(report.accepted, _iterate(report), _iterate(position))
         result = state.result if problem.least_size is None else sampled(problem, state.result)
-    return Position(state, *select(result.running, here, _iterate(result)), result)
+    x, violation = select(result.running, here, _iterate(result))
+    return Position(state, x, violation, result)
 
 
 def _try_member(

@@ -108,8 +108,10 @@ def as_bounds(bounds: Any) -> Bounds:
     if not isinstance(bounds, Bounds):
         raise TypeError(
             "`bounds` must be `jf.Bounds(lower=..., upper=...)`, or a tuple (lower, upper) of two "
-            "scalars, arrays or None. To use SciPy's (min, max) pairs, split them: "
-            "`lower, upper = zip(*pairs)`, then `jf.Bounds(lower=lower, upper=upper)`."
+            "scalars, arrays or None. Lists have two readings, so name the sides. If they are "
+            "(lower, upper), as in SciPy's `least_squares`, write "
+            "`jf.Bounds(lower=bounds[0], upper=bounds[1])`. If they are SciPy's (min, max) pairs, "
+            "as in its `minimize`, first split them: `bounds = list(zip(*pairs))`."
         )
     return bounds
 

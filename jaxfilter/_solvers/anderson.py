@@ -18,7 +18,7 @@ from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_count
 from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
-from jaxfilter._linalg.choice import Neumann
+from jaxfilter._linalg.choice import Neumann, require_memory
 from jaxfilter._problem.equations import FLOOR, Equations, FixedPoint
 from jaxfilter._result import Result, Status, count, first_of, first_status
 from jaxfilter._termination.fixed_point import FixedPointMonitor
@@ -28,6 +28,8 @@ _ENVELOPE = 1000  # after k steps, an accelerated one must leave at most this ti
 _MOST_HALVINGS = 64  # of a plain step that meets NaN or inf
 _FEW_STEPS = 20  # plain steps that would reach rounding error in so many need no help
 _GROWTH, _SHRINKAGE = 2, 4  # of the radius
+
+_COPIES = 4  # of each step in the memory: two vectors, before and after an update
 
 
 class _Memory(NamedTuple):
@@ -108,6 +110,12 @@ class Anderson(Solver):
                 "Anderson cannot handle root: it iterates a map. Use `jf.fixed_point`, or leave "
                 "`solver` out."
             )
+        n, rows = unknowns.start.size, min(self.memory, unknowns.start.size)
+        require_memory(
+            _COPIES * rows * unknowns.start.nbytes,
+            f"Anderson would keep {rows:,} steps of {n:,} unknowns",
+            "Choose a smaller `memory`; the default is 5.",
+        )
         return self
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:

@@ -44,6 +44,7 @@ _MARGIN = 8
 
 def sampled(problem: Equations | Program, result: Result) -> Result:
     """The result; or `NONSMOOTH` at a lower point, if samples around a success find one."""
+    assert problem.least_size is not None
     around = _Neighbourhood(problem, result, jnp.maximum(jnp.abs(result.x), problem.least_size))
     is_doubtful, *found = or_zeros(result.success, around.along_lines)
     descends, x, value, slope_jumps = rarely(is_doubtful, lambda: around.search(*found))
@@ -74,9 +75,8 @@ class _Neighbourhood(NamedTuple):
 
         # A fit's cost at x is known, and an ODE solve would make a third sample dear.
         is_fit = isinstance(self.problem, Equations)
-        values, is_cut = lax.map(
-            sample, jnp.arange(0 if is_fit else -1, 2 * lines, dtype=jnp.int32)
-        )
+        numbers = jnp.arange(0 if is_fit else -1, 2 * lines, dtype=jnp.int32)
+        values, is_cut = lax.map(sample, numbers)
         here = self._cost(self.result.value) if is_fit else values[0]
         changes = values[-2 * lines :] - here[None]
         ahead, behind = (changes @ self._weights).reshape(lines, 2).T
@@ -118,18 +118,22 @@ class _Neighbourhood(NamedTuple):
             slopes, steps = finite_or_zero(slopes), points - result.x[None]
             slopes_at_x = select(number < 0, slopes, slopes_at_x)
 
-            # The error in x explains some descent. On a kink JAX's slope is no measure of that.
-            error = jnp.where(
-                result.kinks is not None and result.kinks.is_on_kink, 0, jnp.abs(slopes_at_x[0])
+            nearest, _, farthest = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
+            jumps = found[-1] | (_MARGIN * nearest > farthest + rounding / distances[-1])
+
+            # The error that the test allows in x explains some descent. But on a kink JAX's slope
+            # is no measure of that, and the default test of a fit may take the kink for noise.
+            explained = jnp.maximum(-steps @ slopes_at_x[1], 0)
+            explained = jnp.where(
+                jumps | (result.kinks is not None and result.kinks.is_on_kink),
+                0 if isinstance(problem, Equations) and problem.tol is None else explained,
+                explained + jnp.abs(steps) @ jnp.abs(slopes_at_x[0]),
             )
-            explained = jnp.maximum(-steps @ slopes_at_x[1], 0) + jnp.abs(steps) @ error
             falls = -changes - 2 * explained - rounding
             # Noise is not borne out by the slopes on the way, nor as large as a jump must be.
             along = (slopes * steps).sum(1)
             is_borne_out = (along[1] < 0) & (_MARGIN * along < changes)
             is_lower = (falls > 0) & is_borne_out.at[0].set(falls[0] > least_jump)
-            nearest, _, farthest = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
-            jumps = found[-1] | (_MARGIN * nearest > farthest + rounding / distances[-1])
             lowest = jnp.where(is_lower, changes, 0).argmin()
             found = is_lower.any(), points[lowest], values[lowest], jumps
 

@@ -1,6 +1,8 @@
 """Objects with `__array__`, such as those of pandas and xarray, and NumPy's masked arrays."""
 
+import contextlib
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+# pandas divides a variance by n − 1, skips NaN, and reduces a table column by column.
+_STATISTICS = "std", "var", "sum", "prod", "mean", "min", "max", "cumsum", "argmin", "argmax"
 
 
 def is_array_like(leaf: Any) -> bool:
@@ -88,18 +93,22 @@ def _numbers(leaf: Any) -> Any:
     array = as_array(leaf, "args")
     if array.dtype.kind not in "biufc":
         return leaf
-    # pandas divides a variance by n − 1, skips NaN, reduces a table by columns, and has labels.
-    names = ["std", "var"] if hasattr(leaf, "iloc") or not hasattr(leaf, "dims") else []
-    if hasattr(leaf, "columns") or np.isnan(array).any():
-        names += ["std", "var", "sum", "prod", "mean", "min", "max", "cumsum", "argmin", "argmax"]
-    index = np.asarray(leaf.index) if hasattr(leaf, "iloc") else np.arange(0)
-    if index.dtype.kind in "iu" and (index != np.arange(index.size)).any():
-        names += ["__getitem__"]
-    return _Unlabelled(array, frozenset(name for name in names if hasattr(leaf, name)))
+    names = {name for name in _STATISTICS if _differs(leaf, array, name)}
+    labels = np.asarray(leaf.index if hasattr(leaf, "iloc") else [])
+    if labels.dtype.kind in "iu" and (labels != np.arange(labels.size)).any():
+        names.add("__getitem__")
+    return _Unlabelled(array, frozenset(names))
+
+
+def _differs(leaf: Any, array: np.ndarray, method: str) -> bool:
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        own, plain = np.asarray(getattr(leaf, method)()), getattr(array, method)()
+        return own.shape != plain.shape or not np.allclose(own, plain, 1e-9, 0, equal_nan=True)
+    return False  # the object lacks the method, so it has only one meaning
 
 
 class _Ambiguous(TypeError):
-    pass
+    """A call would mean one thing for the array, and another for the object."""
 
 
 class _Unlabelled(eqx.Module):
@@ -141,20 +150,7 @@ def _arithmetic(name: str, order: int) -> Callable:
     return method
 
 
-for _name in [
-    "add",
-    "sub",
-    "mul",
-    "truediv",
-    "pow",
-    "matmul",
-    "neg",
-    "abs",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-]:
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "neg", "lt", "gt"):
     setattr(_Unlabelled, f"__{_name}__", _arithmetic(_name, 1))
     setattr(_Unlabelled, f"__r{_name}__", _arithmetic(_name, -1))
 
@@ -170,4 +166,5 @@ def without_labels(fn: Callable, arguments: tuple) -> tuple:
         raise
     except Exception:  # It needs a true array; or else the true call will raise this again.
         pass
-    return structure.unflatten([v._array if isinstance(v, _Unlabelled) else v for v in leaves])
+    arrays = [leaf._array if isinstance(leaf, _Unlabelled) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, arrays)

@@ -62,7 +62,7 @@ def copied(part: Any) -> Any:
         params = {name: copied(value) for name, value in part.params.items()}
         return part.replace(invars=copied(part.invars), params=params)
     if isinstance(part, Jaxpr | ClosedJaxpr):
-        jaxpr = getattr(part, "jaxpr", part)
+        jaxpr: Any = getattr(part, "jaxpr", part)
         jaxpr = jaxpr.replace(eqns=copied(jaxpr.eqns), outvars=copied(jaxpr.outvars))
         return ClosedJaxpr(jaxpr, copied(part.consts)) if hasattr(part, "consts") else jaxpr
     return type(part)(map(copied, part)) if type(part) in (tuple, list) else part

@@ -51,13 +51,14 @@ from jaxfilter._tracing.walker import (
 _LOGARITHMS = {"log", "log2", "log1p", "log2p1"}
 _EXPONENTIALS = {"exp", "exp2", "expm1", "exp2m1", "pow"}
 # Where each operation has an infinite slope.
-_IS_SINGULAR: dict[str, Callable[..., Bool[Array, "..."]]] = {
-    **dict.fromkeys(["sqrt", "cbrt", "rsqrt", "pow", "integer_pow"], lambda a, *_: a == 0),
-    **dict.fromkeys(["acos", "acospi", "asin", "asinpi", "acosh", "atanh"], lambda a: a * a == 1),
-    **dict.fromkeys(["log", "log2"], lambda a: a == 0),
-    **dict.fromkeys(["log1p", "log2p1"], lambda a: a == -1),
-    **dict.fromkeys(["atan2", "atan2pi"], lambda a, b: (a == 0) & (b == 0)),
-    "div": lambda _, b: b == 0,
+_IS_SINGULAR: dict[str, Callable] = {
+    **dict.fromkeys(["sqrt", "cbrt", "rsqrt", "pow", "integer_pow"], lambda *a: a[0] == 0),
+    **dict.fromkeys(["log", "log2"], lambda *a: a[0] == 0),
+    **dict.fromkeys(["log1p", "log2p1"], lambda *a: a[0] == -1),
+    **dict.fromkeys(["acos", "acospi", "asin", "asinpi"], lambda *a: a[0] ** 2 == 1),
+    **dict.fromkeys(["acosh", "atanh"], lambda *a: a[0] ** 2 == 1),
+    **dict.fromkeys(["atan2", "atan2pi"], lambda *a: (a[0] == 0) & (a[1] == 0)),
+    "div": lambda *a: a[1] == 0,
 }
 _UNBOUNDED = {*_EXPONENTIALS, *_LOGARITHMS, "sinh", "cosh", "atanh", "rsqrt"}
 _SATURATING = {*_EXPONENTIALS, "logistic", "tanh", "erf", "erfc", "atan", "atanpi"}

@@ -34,6 +34,7 @@ from jaxfilter._tracing.walker import (
     dependents,
     evaluate,
     inlined,
+    input_types,
     is_inexact,
     names_in,
     needed,
@@ -44,7 +45,7 @@ from jaxfilter._tracing.walker import (
 
 _EXTREMES = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_LOGIC = {"not": jnp.negative, "and": jnp.minimum, "or": jnp.maximum}  # as they act on z
+_LOGIC: dict[str, Callable] = {"not": jnp.negative, "and": jnp.minimum, "or": jnp.maximum}  # on z
 _SMOOTH_RULES = {"logaddexp", "logaddexp2"}  # JAX's own, whose choices only prevent overflow
 _OPENED = {*CALLS, *CONTROL_FLOW, "custom_linear_solve"}
 
@@ -179,7 +180,7 @@ def _as_switches(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Array:
     if name == "clamp":
         return _extreme("min", _extreme("max", arrays[1], arrays[0], -1), arrays[2], -1)
     if name in ("max", "min"):
-        return _extreme(name, *arrays)
+        return _extreme(name, arrays[0], arrays[1])
     if name in _EXTREMES:
         return _in_pairs(functools.partial(_extreme, name), arrays[0], eqn.params["axes"])
     if name == "select_n":
@@ -189,8 +190,8 @@ def _as_switches(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Array:
         zero = jnp.zeros_like(factor.array)
         return _switch(test.z, jnp.where(test.array, 1, -1), factor.array, zero)
 
-    def as_relu(own: JaxprEqn, *operands: Array) -> list[Array]:
-        return [_extreme(name_of(own), *operands, at_tie=-1)]  # its rule takes the flat piece
+    def as_relu(own: JaxprEqn, a: Array, b: Array) -> list[Array]:
+        return [_extreme(name_of(own), a, b, -1)]  # its rule takes the flat piece
 
     return evaluate(callee(eqn), arrays, as_relu, calls=CALLS)[0]
 
@@ -216,7 +217,8 @@ def _switching_variable(eqn: JaxprEqn, inputs: Sequence[_Value]) -> Array:
 
 def _switching_equations(jaxpr: Any) -> tuple[set[int], set]:
     """The ids of the choices between x and the value, and the outcomes of comparisons with x."""
-    moving, tests = dependents(jaxpr, [True]), set()
+    moving = dependents(jaxpr, [True])
+    tests: set = set()
     positive: set = set()  # `logsumexp`, which is smooth, takes `abs` of a sum of exponentials
     for eqn in jaxpr.eqns:
         name, operands = name_of(eqn), variables_among(eqn.invars)
@@ -238,7 +240,7 @@ def _switching_equations(jaxpr: Any) -> tuple[set[int], set]:
         if name == "custom_jvp_call":  # such as `relu`
             return _within_rule(eqn) in ({"max"}, {"min"}, {"max", "min"})
         has_kink = name in ("abs", "clamp", *_EXTREMES)
-        return has_kink and _is_real(eqn.invars[0]) and eqn.invars[0].aval.size > 0
+        return has_kink and _is_real(eqn.invars[0]) and input_types(eqn)[0].size > 0
 
     live = needed([eqn for eqn in jaxpr.eqns if name_of(eqn) != "stop_gradient"], jaxpr.outvars)
     varying = {var for var in moving - positive if _is_real(var)}

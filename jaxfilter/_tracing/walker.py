@@ -34,7 +34,7 @@ def bind(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
 def evaluate(
     closed: Any,
     inputs: Sequence[Value],
-    apply: Callable[..., Sequence[Value]] = bind,  # takes an equation, and then its operands
+    apply: Callable[..., Sequence] = bind,  # takes an equation, and then its operands
     constant: Callable[[Any], Value] = lambda array: array,  # wraps what depends on no input
     calls: Container[str] = (),
 ) -> list[Value]:
