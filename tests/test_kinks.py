@@ -29,7 +29,7 @@ def lasso(x, target):
         (jax.checkpoint(lambda x: jnp.where(~(x > 0), x > -3, jnp.abs(x))), 6),
         (
             lambda x: sum(
-                (w * x[1] > 1) * jnp.sin(w * x[0]) for w in np.linspace(1, 3, 60).tolist()
+                (w * x[1:2] > 1) * jnp.sin(w * x[0]) for w in np.linspace(1, 3, 60).tolist()
             ),
             60,
         ),

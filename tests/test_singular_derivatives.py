@@ -155,7 +155,7 @@ def test_the_message_names_the_residual_and_the_unknown():
 )
 def test_an_infinite_slope_is_seen_in_any_units(rise):
     function = Function.trace(lambda t: (jnp.sqrt(rise(t)), None), jnp.zeros(1))
-    assert not np.isfinite(jax.jit(function.jacobian)(jnp.zeros(1))).any()
+    assert not np.isfinite(jax.jit(lambda t: function.jacobian(t))(jnp.zeros(1))).any()
 
 
 @pytest.mark.transforms

@@ -197,8 +197,18 @@ def test_the_derivative_at_a_tie_in_a_smooth_function(wrap):
     assert_allclose(slope, [1 - 72**-0.5, 72**-0.5], rtol=1e-6)
 
 
-def test_the_derivative_of_a_root_on_a_kink_is_one_sided():
-    def root(p):
-        return jf.root(lambda x: x + jnp.maximum(x, 0) - p, 0.0, solver=jf.Newton()).x
+@pytest.mark.parametrize("form", [{}, {"sparse": True}, {"matrix_free": True}], ids=str)
+def test_the_derivative_of_a_root_on_a_kink_is_one_sided(form):
+    def fn(x, p, knot, slope):
+        u = x[0] - knot
+        return jnp.stack([slope * (u + jnp.maximum(u, 0)) + (1 - jnp.cos(u)) - p, x[1] - 1])
 
-    assert float(jax.grad(root)(0.0)) in (0.5, 1)
+    @jax.jit
+    @jax.grad
+    def derivative(p, knot, slope):
+        start, solver = jnp.stack([knot, 1]), jf.Newton(**form)
+        return jf.root(fn, start, (p, knot, slope), solver=solver).x[0]
+
+    for knot in 0.0, 3.0:
+        assert np.isclose(derivative(0.0, knot, 1.0), [0.5, 1]).any()
+        assert np.isnan(derivative(0.0, knot, 0.0))  # a double root

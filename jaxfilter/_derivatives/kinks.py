@@ -70,17 +70,22 @@ def _off_ties(conditions: Conditions, n: int) -> Conditions:
     """The conditions a few roundings away, where every choice takes one of its pieces.
 
     At a tie JAX may average their slopes. That gives neither one-sided derivative, nor the right
-    curvature of a smooth function such as `hypot`.
+    curvature of a smooth function such as `hypot`. The test for a multiple root doubles the
+    distance, so that its Newton step does not return to the tie.
     """
 
-    def moved(z: Array) -> Array:
-        x = constant(z[:n])
-        distance = jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** 0.5, 8 * epsilon(x) * abs(x))
-        return joined([z[:n] + distance * irregular(x), z[n:]])
+    def moved(z: Array, coarseness: Any = 1) -> Array:
+        x, least = constant(z[:n]), float(jnp.finfo(z.dtype).tiny) ** 0.5
+        distance = jnp.maximum(16 * epsilon(x) * jnp.abs(x), least) * irregular(x)
+        return joined([z[:n] + coarseness * distance, z[n:]])
 
     def system(problem: Any, z: Array, frame: PyTree) -> Any:
         own = conditions.system(problem, z, frame)
-        return own._replace(equations=lambda z, *rest: own.equations(moved(z), *rest))
+
+        def equations(z: Array, coarseness: Any = 1) -> Array:
+            return own.equations(moved(z, coarseness), coarseness)
+
+        return own._replace(equations=equations)
 
     def outputs(problem: Any, z: Array, frame: PyTree) -> PyTree:
         return conditions.outputs(problem, moved(z), frame)

@@ -78,13 +78,21 @@ class ApproximateInverse(NamedTuple):
 class ImplicitSystem(NamedTuple):
     """The equations G(z) = 0 that define a solution, for fixed data."""
 
-    equations: Callable[..., Float[Array, " m"]]  # (z, a factor for the increments of differences)
+    equations: Callable[..., Float[Array, " m"]]  # (z, a factor for any small increments in z)
     held: Bool[Array, " n"] | None  # the unknowns that have no effect on G
     is_gradient: bool  # G has one entry for each unknown, which is zero if that is held
     has_forward_mode: bool
     by_differences: bool
     preconditioner: LinearMap | None  # approximates G_z⁻¹
     inverse: ApproximateInverse | None = None
+
+    def slope(self, z: Float[Array, " n"], coarseness: int = 1) -> LinearMap:
+        return LinearMap.jacobian(lambda z: self.equations(z, coarseness), z, self.has_forward_mode)
+
+
+def is_steady(solution: Array, side: Array, change: Array) -> Bool[Array, ""]:
+    """Whether G_z times a solution hardly changes with the increments, which may hide a zero."""
+    return abs(solution) @ abs(change) <= MULTIPLE_ROOT * abs(solution) @ abs(side)
 
 
 class LinearSolver(Protocol):

@@ -67,7 +67,7 @@ class _Neighbourhood(NamedTuple):
         is_near_bound = jnp.logical_or(*self._near_bounds(distance))
 
         def sample(number: Array) -> tuple[Array, Array]:
-            """The values at t = 1 and t = −½ on each line, and at x for −1. Only axes meet bounds."""
+            """The values at t = 1 and −½ on each line, or for −1 at x. Only axes meet bounds."""
             line, is_pattern = self._line(number // 2), number < 2 * patterns
             line = jnp.where(is_near_bound & is_pattern & ~is_near_bound.all(), 0, line)
             t = jnp.where(number < 0, 0, jnp.where(number % 2 == 0, distance, -distance / 2))
@@ -95,6 +95,8 @@ class _Neighbourhood(NamedTuple):
         limits = Box(jnp.minimum(lower[n:], here[1:]), jnp.maximum(upper[n:], here[1:]))
         rounding = _MARGIN * eps * (jnp.abs(here[0]) + penalties @ jnp.abs(here[1:]))
         least_jump = eps ** (1 / 3) * jnp.maximum(jnp.abs(here[0]), spread[0])
+        is_default_fit = isinstance(problem, Equations) and problem.tol is None
+        is_by_noise = is_default_fit & (result.optimality > eps ** (1 / 3))
         at_lower, at_upper = self._near_bounds(distances[1])
 
         def merit(point: Array, is_nearest: Array) -> tuple[Array, tuple]:
@@ -122,11 +124,11 @@ class _Neighbourhood(NamedTuple):
             jumps = found[-1] | (_MARGIN * nearest > farthest + rounding / distances[-1])
 
             # The error that the test allows in x explains some descent. But on a kink JAX's slope
-            # is no measure of that, and the default test of a fit may take the kink for noise.
+            # is no measure of that, and what the test took for noise may be the kink.
             explained = jnp.maximum(-steps @ slopes_at_x[1], 0)
             explained = jnp.where(
                 jumps | (result.kinks is not None and result.kinks.is_on_kink),
-                0 if isinstance(problem, Equations) and problem.tol is None else explained,
+                jnp.where(is_by_noise, 0, explained),
                 explained + jnp.abs(steps) @ jnp.abs(slopes_at_x[0]),
             )
             falls = -changes - 2 * explained - rounding

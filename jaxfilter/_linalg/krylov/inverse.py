@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, norm
 from jaxfilter._linalg.krylov.solve import krylov_solve, solve_or_nan, with_even_rows
-from jaxfilter._linalg.linear_map import LinearMap, random_weights
-from jaxfilter._linalg.operators import MULTIPLE_ROOT, ImplicitSystem
+from jaxfilter._linalg.linear_map import random_weights
+from jaxfilter._linalg.operators import MULTIPLE_ROOT, ImplicitSystem, is_steady
 
 
 class KrylovInverse(NamedTuple):
@@ -17,25 +17,27 @@ class KrylovInverse(NamedTuple):
 
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
-        matrix, (forward, backward) = slope_of(system, z), system.preconditioner or (None, None)
+        matrix, (forward, backward) = system.slope(z), system.preconditioner or (None, None)
         held = False if system.held is None else system.held
 
         # A singular G_zᵀ misses a part of about 1 in a random right-hand side.
         random_side = jnp.where(held, 0, random_weights(z, 3))
         tolerance = epsilon(z) ** 0.25 / z.size**0.5
         tested, helper = (matrix, forward) if matrix.transposed is None else (matrix.T, backward)
-        has_full_rank = krylov_solve(tested, random_side, tolerance, helper).error <= tolerance
+        found, coarser = krylov_solve(tested, random_side, tolerance, helper), system.slope(z, 2)
+        change = (coarser if matrix.transposed is None else coarser.T) @ found.x - random_side
+        has_full_rank = (found.error <= tolerance) & is_steady(found.x, random_side, change)
 
         # The first pass finds a Newton step, and the second how much G_z changes along it.
         def newton(rhs: Array, _: None) -> tuple[Array, Array]:
             step = jnp.where(held, 0, krylov_solve(matrix, rhs, tolerance, forward).x)
-            return slope_of(system, z - step) @ step - matrix @ step, norm(step)
+            return system.slope(z - step, 2) @ step - matrix @ step, norm(step)
 
         _, (step, change) = lax.scan(newton, system.equations(z), length=2)
         return cls(), has_full_rank & (change <= MULTIPLE_ROOT * step)
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
-        matrix, (forward, backward) = slope_of(system, z), system.preconditioner or (None, None)
+        matrix, (forward, backward) = system.slope(z), system.preconditioner or (None, None)
         # In reverse mode the error is the residual times dz, so the rows stay as they are.
         return lax.custom_linear_solve(
             matrix.apply,
@@ -43,7 +45,3 @@ class KrylovInverse(NamedTuple):
             lambda _, b: solve_or_nan(*with_even_rows(matrix, b, forward)),
             matrix.transposed and (lambda _, b: solve_or_nan(matrix.T, b, backward)),
         )
-
-
-def slope_of(system: ImplicitSystem, z: Float[Array, " n"]) -> LinearMap:
-    return LinearMap.jacobian(system.equations, z, system.has_forward_mode)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, only_if, positive_or_one
-from jaxfilter._linalg.krylov.inverse import KrylovInverse, slope_of
+from jaxfilter._linalg.krylov.inverse import KrylovInverse
 from jaxfilter._linalg.krylov.solve import solve_or_nan, with_even_rows
 from jaxfilter._linalg.linear_map import Product, random_weights
 from jaxfilter._linalg.operators import ImplicitSystem
@@ -26,7 +26,7 @@ class NeumannInverse(NamedTuple):
 
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
-        matrix = slope_of(system, z)
+        matrix = system.slope(z)
         side = random_weights(z, 3) * positive_or_one(jnp.abs(z))
         _, contracts = _series(matrix.apply, side, epsilon(z) ** 0.25 / z.size**0.5)
         return cls(contracts), only_if(
@@ -34,13 +34,13 @@ class NeumannInverse(NamedTuple):
         )
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
-        matrix = slope_of(system, z)
+        matrix = system.slope(z)
 
         def solved(b: Array, is_transposed: bool) -> Array:
             def by_krylov(z: Array, b: Array) -> Array:
                 if is_transposed:
-                    return solve_or_nan(slope_of(system, z).T, b)
-                return solve_or_nan(*with_even_rows(slope_of(system, z), b, None))
+                    return solve_or_nan(system.slope(z).T, b)
+                return solve_or_nan(*with_even_rows(system.slope(z), b, None))
 
             product = (matrix.T if is_transposed else matrix).apply
             x, converged = _series(product, b, epsilon(b) ** _ACCURACY_POWER)

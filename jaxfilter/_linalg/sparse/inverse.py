@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, norm, only_if
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
-from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem
+from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem, is_steady
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
 from jaxfilter._linalg.sparse.matrix import masked
@@ -32,7 +32,7 @@ class SparseInverse(NamedTuple):
 
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
-        matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
+        matrix, inverse = system.slope(z), system.inverse
         assert inverse is not None
 
         # A singular G_z cannot reach a random right-hand side. Only the unknowns are tested, since
@@ -47,14 +47,15 @@ class SparseInverse(NamedTuple):
         def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple]:
             rhs = jnp.where(tests_rank, random_side, rhs)
             step, is_solved = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _TEST_POWER)
-            change = LinearMap.jacobian(system.equations, z - step) @ step - matrix @ step
+            change = system.slope(jnp.where(tests_rank, z, z - step), 2) @ step - matrix @ step
+            is_solved &= is_steady(step, rhs, change)
             return change, (norm(jnp.where(is_tested, inverse.column_sizes * step, 0)), is_solved)
 
         _, (sizes, are_solved) = lax.scan(newton, system.equations(z), jnp.arange(3) == 2)
         return cls(), are_solved[2] & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
-        matrix, inverse = LinearMap.jacobian(system.equations, z), system.inverse
+        matrix, inverse = system.slope(z), system.inverse
         assert inverse is not None
 
         def solve(product: Product, inverse: ApproximateInverse, b: Array) -> Array:
