@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from benchmarks.problems.spellings import LOOPS, RAMPS, Formula
-from benchmarks.report import print_table
+from benchmarks.speed.page import publish
 
 # A solve takes seconds to compile, so each formula serves many functions, which differ in its data.
 SEEDS, COUNT = range(100, 120), 100
@@ -36,7 +36,8 @@ def main(options):
             name = "Other spellings that the analysis follows" if is_followed else "Those it cannot"
             totals["`maximum` on arrays" if loop == "array" else name] += counts
     totals["All"] = sum(totals.values())
-    print_table(
+    publish(
+        "spellings",
         ["Spelling", "Solves", "False successes", "Honest failures", "At another minimum"],
         [
             [name, f"{solves:,}", wrong, f"{failed / solves:.1%}", f"{other / solves:.1%}"]

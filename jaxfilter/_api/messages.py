@@ -34,8 +34,8 @@ _MESSAGES = {
         "data, so that large terms do not cancel, or work in float64."
     ),
     Status.NONSMOOTH: (
-        "The solve ended on a kink of `abs`, `maximum`, `minimum`, `clip` or `where`, with no "
-        "evidence that it is a minimum. Leave `solver` out, or try another start. Or restate the "
+        "The solve ended on a kink of `abs`, `maximum`, `where` or the like, with no evidence that "
+        "it is a minimum. Leave `solver` out, or solve again from `x` or elsewhere. Or restate the "
         "kink with constraints for `minimize`: replace |u| by a new unknown t with t - u >= 0 and "
         "t + u >= 0, and max(u, v) by t with t - u >= 0 and t - v >= 0."
     ),
