@@ -1,13 +1,17 @@
-"""Feasibility restoration: reduce ‖c‖ alone, or find that it is at a local minimum."""
+"""Feasibility restoration: reduce ‖c‖ alone, or find that it is at a local minimum.
+
+Before such a minimum ends a solve, the solver restarts from a displaced point.
+"""
 
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, select
+from jaxfilter._arrays import epsilon, irregular, select
 from jaxfilter._engine.reporting.report import Kind
 from jaxfilter._globalization.perturbations import PERTURBATIONS, perturbation_helps
+from jaxfilter._problem.bounds import Box
 from jaxfilter._result import first_of
 
 # η1 and η2 of Jin and Wang (2012): thresholds on the ratio of actual to predicted decrease.
@@ -19,6 +23,8 @@ _DAMPING_DECREASE = 0.25  # the factor after a good step
 _MOST_TRIALS = 100
 _DECREASE_ROUNDING = 8  # in units of eps: a smaller relative decrease may be rounding error
 _STATIONARY_POWER = 0.5  # a predicted relative decrease below this power of eps is negligible
+MOST_RESTARTS = 2  # one in each direction
+_DISTANCE = 2  # the longest displacement, relative to max(|x|, 1)
 
 
 class Restoration(NamedTuple):
@@ -67,3 +73,11 @@ class Restoration(NamedTuple):
         )
         updated = select(self.perturbation > 0, after_perturbation, after_model_step)
         return updated._replace(trials=self.trials + 1)
+
+
+def displacement_step(
+    x: Float[Array, " n"], bounds: Box, restarts: Int[Array, ""]
+) -> Float[Array, " n"]:
+    """A step out of the basin around x: forwards the first time, and backwards the second."""
+    farthest = x + jnp.where(restarts == 0, _DISTANCE, -_DISTANCE) * jnp.maximum(jnp.abs(x), 1)
+    return irregular(x) * (bounds.project(farthest) - x)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
-from jaxfilter._globalization.displacement import MOST_RESTARTS, displacement_step
+from jaxfilter._globalization.restoration import MOST_RESTARTS, displacement_step
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status

@@ -20,13 +20,20 @@ from jaxtyping import Array, Float
 
 from jaxfilter._checks import check_count, check_flag, check_real
 from jaxfilter._engine.protocol import Solver
-from jaxfilter._engine.reporting.report import Describe
+from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._linalg.choice import Dense, Sparse
 from jaxfilter._problem.program import Program
+from jaxfilter._result import first_of
 from jaxfilter._solvers.filter_interior_point.decision import decide
-from jaxfilter._solvers.filter_interior_point.description import describe
 from jaxfilter._solvers.filter_interior_point.direction import next_direction
-from jaxfilter._solvers.filter_interior_point.state import State
+from jaxfilter._solvers.filter_interior_point.state import (
+    FINISH,
+    RESTORE,
+    RESUME,
+    SEARCH,
+    Outcome,
+    State,
+)
 from jaxfilter._solvers.filter_interior_point.trial import try_point
 
 
@@ -89,4 +96,36 @@ class FilterInteriorPoint(Solver):
         decided = decide(problem, tried, outcome, jnp.asarray(self.initial_barrier))
         # A-4 and A-5.1: compute the next direction, and the step length to try along it.
         after = next_direction(problem, decided, outcome)
-        return after, lambda: describe(problem, state, after, outcome)
+        return after, lambda: _describe(problem, state, after, outcome)
+
+
+def _describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
+    """A trial, as a history shows it."""
+    searching, finishing, restoring = (outcome.phase == p for p in (SEARCH, FINISH, RESTORE))
+    trial = outcome.trial
+    resumed = jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan)
+    return Report(
+        x=trial.x,
+        kind=first_of(
+            Kind.JUMP,
+            (before.is_first, Kind.START),
+            (searching & outcome.was_corrected, Kind.CORRECTION),
+            (searching, Kind.SEARCH),
+            (finishing, Kind.FINISH),
+            (restoring, before.restoration.kind),
+        ),
+        accepted=outcome.moved,
+        reason=reason_for(
+            outcome.moved,
+            outcome.finite,
+            untested=jnp.where(searching, outcome.is_tiny, ~restoring),
+            by_filter=searching & ~outcome.verdict.f_type,
+            forbidden=searching & after.search.rejected_by_filter,
+            too_far=finishing,
+        ),
+        violation=jnp.abs(problem.excess(trial.rows)).max(),
+        objective=trial.objective,
+        optimality=jnp.where(outcome.moved, after.monitor.optimality, jnp.nan),
+        step_length=jnp.where(searching, before.length, jnp.nan),
+        measures=jnp.where(searching, outcome.pair, resumed),
+    )

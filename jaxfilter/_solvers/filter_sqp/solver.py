@@ -17,15 +17,13 @@ from jaxtyping import Array, Float
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_flag, check_real
-from jaxfilter._engine.reporting.report import Describe
-from jaxfilter._globalization.displacement import MOST_RESTARTS, displacement_step
+from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._globalization.nonmonotone import Memory
-from jaxfilter._globalization.restoration import Restoration
+from jaxfilter._globalization.restoration import MOST_RESTARTS, Restoration, displacement_step
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_sqp.acceptance import assess, corner
 from jaxfilter._solvers.filter_sqp.composite_step import CompositeModel
-from jaxfilter._solvers.filter_sqp.description import describe
 from jaxfilter._solvers.filter_sqp.restoration import with_restoration
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, SQP, START, Outcome, State
 from jaxfilter._solvers.filter_sqp.steihaug_step import MatrixFreeModel
@@ -159,7 +157,7 @@ class FilterSQP(SolverWithAlgebra):
             step, restarts = state.step._replace(d=d, end=model.point.x + d), state.restarts + 1
             restarted = state._replace(phase=jnp.int32(START), step=step, restarts=restarts)
             state = select(restart, restarted, state)
-        return state, lambda: describe(problem, before, state, outcome)
+        return state, lambda: _describe(problem, before, state, outcome)
 
     def _try_step(self, problem: Program, state: State) -> tuple[State, Outcome]:
         """Steps 3 to 6: evaluate x + d, accept or reject it, and update the radius."""
@@ -238,3 +236,33 @@ class FilterSQP(SolverWithAlgebra):
         """A large problem needs room for all of its unknowns to move at once."""
         room = x.size**0.5 if self.matrix_free or self.sparse else 1
         return self.initial_radius * room * jnp.abs(x).max(initial=1)
+
+
+def _describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
+    """A trial, as a history shows it."""
+    starting, restoring = before.phase == START, before.phase == RESTORE
+    model, trial, in_region = after.model, outcome.trial, ~starting & ~restoring
+    scaled = model.scaled(trial)
+    return Report(
+        x=trial.x,
+        kind=first_of(
+            Kind.REGION,
+            (before.result.stats.fn_evals == 0, Kind.START),
+            (starting, Kind.JUMP),
+            (restoring, before.restoration.kind),
+            (before.phase == CORRECT, Kind.CORRECTION),
+        ),
+        accepted=outcome.accepted,
+        reason=reason_for(
+            outcome.accepted,
+            trial.is_finite,
+            untested=starting,
+            by_filter=in_region & outcome.passes_filter & ~outcome.f_type,
+            forbidden=in_region & ~outcome.passes_filter,
+        ),
+        violation=jnp.abs(problem.excess(trial.rows)).max(),
+        objective=trial.objective,
+        optimality=jnp.where(outcome.accepted, after.monitor.optimality, jnp.nan),
+        radius=jnp.where(in_region, before.radius, jnp.nan),
+        measures=jnp.stack([norm(scaled.values), scaled.objective]),
+    )
