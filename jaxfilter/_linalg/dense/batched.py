@@ -11,12 +11,12 @@ A solve may also have a second form for a CPU, which pays only across many lanes
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxfilter._arrays import jitted_as
 from jaxfilter._linalg.dense.jacobi import jacobi_eigh, jacobi_svd
 
 _MOST_BATCHED_BY_CUSOLVER = 32
@@ -47,20 +47,15 @@ def vectorised_form(name: str) -> Callable | None:
 
 def replaced_in_many_lanes(fn: Callable, form: Callable) -> Callable:
     _vectorised_forms[name := f"jaxfilter_{fn.__name__}"] = form
-    return _jitted_as(name, fn)
+    return jitted_as(name, fn)
 
 
 def _replaced_in_batches(form: Callable, beyond: int) -> Callable[[Callable], Callable]:
     def register(fn: Callable) -> Callable:
         _forms[name := f"jaxfilter_{fn.__name__}"] = form, beyond
-        return _jitted_as(name, fn)
+        return jitted_as(name, fn)
 
     return register
-
-
-def _jitted_as(name: str, fn: Callable) -> Callable:
-    fn.__name__ = name
-    return jax.jit(fn)
 
 
 def triangular_factor(matrix: Float[Array, "m n"]) -> Float[Array, "k n"]:

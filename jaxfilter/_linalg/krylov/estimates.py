@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter._arrays import positive_or_one
+from jaxfilter._arrays import positive_or_one, zeros_like_result
 from jaxfilter._linalg.linear_map import Product, random_weights
 
 _MEAN_SQUARE = 7 / 12  # of a random weight, whose size is uniform on (½, 1)
@@ -40,4 +39,4 @@ def _fold(combine: Callable, matrix: Product, like: Array, count: int) -> Array:
     def add(number: Array, total: Array) -> Array:
         return combine(total, jnp.abs(matrix(random_weights(like, number))))
 
-    return lax.fori_loop(0, count, add, jnp.zeros_like(jax.eval_shape(matrix, like)))
+    return lax.fori_loop(0, count, add, zeros_like_result(lambda: matrix(like)))
