@@ -6,7 +6,7 @@ function without using derivatives", Adv. Eng. Softw. 28 (1997), 145-149.
 The choice of a midpoint, the treatment of NaN and the stopping test are ours.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,9 +54,7 @@ class Chandrupatla(Solver):
     pole or a jump.
     """
 
-    @property
-    def _handles(self) -> set[str]:
-        return {"root", "bounds"}
+    _handles: ClassVar[set[str]] = {"root", "bounds"}
 
     def _check_bounds(self, limits: LeafLimits | None) -> None:
         sides = [np.inf] if limits is None else [*limits.lower, *limits.upper]

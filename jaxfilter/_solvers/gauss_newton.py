@@ -4,7 +4,7 @@ A network of measurements has long curved valleys. A trust region follows them i
 steps, where a few full ones cut across, though ‖F‖ rises on the way.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -39,13 +39,8 @@ class _State(NamedTuple):
 class GaussNewton(Solver):
     """It has no safeguard, so it leaves every doubtful case to the solver that follows it."""
 
-    @property
-    def _handles(self) -> set[str]:
-        return {"least_squares"}
-
-    @property
-    def _algebra(self) -> Sparse:
-        return Sparse()
+    _handles: ClassVar[set[str]] = {"least_squares"}
+    _algebra: ClassVar[Sparse] = Sparse()
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         unknown = jnp.full_like(x0[0], jnp.inf)

@@ -10,7 +10,7 @@ Unlike the paper, we put a floor under α_min and a ceiling on ‖c‖, make the
 current ‖c‖, and let restoration reduce all of ‖c‖. docs/line-search-filter.md gives the reasons.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -95,20 +95,14 @@ class LineSearchFilter(Solver):
     memory: int = eqx.field(default=3, static=True, kw_only=True)
     filter_size: int = eqx.field(default=4, static=True, kw_only=True)
 
+    _handles: ClassVar[set[str]] = {"root"}
+    _algebra: ClassVar[Dense] = Dense()
     _measure_names = ("√θ, the norm of the other residuals", "√m, the norm of the largest")
 
     def __check_init__(self) -> None:
         check_real("margin", self.margin, 0, 1)
         for name in ("objective_size", "memory", "filter_size"):
             check_count(name, getattr(self, name), 1)
-
-    @property
-    def _algebra(self) -> Dense:
-        return Dense()
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"root"}
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         point, zero = problem.using(self._algebra).unevaluated(x0), jnp.zeros((), x0.dtype)

@@ -1,6 +1,6 @@
 """Newton's method with full steps, exact or inexact (Dembo, Eisenstat and Steihaug, 1982)."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,14 +55,11 @@ class Newton(SolverWithAlgebra):
 
     patience: int = eqx.field(default=50, static=True, kw_only=True)
 
+    _handles: ClassVar[set[str]] = {"root", "bounds"}
     _matrix_free_name = "MatrixFreeNewton"
 
     def __check_init__(self) -> None:
         check_count("patience", self.patience, 1)
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"root", "bounds"}
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         x0, zero = problem.project(x0), jnp.int32(0)

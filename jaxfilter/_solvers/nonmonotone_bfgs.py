@@ -86,16 +86,13 @@ class NonmonotoneBFGS(Solver):
         default=None, static=True, kw_only=True, converter=as_pair_count
     )
 
+    _handles: ClassVar[set[str]] = {"root"}
     _default_max_steps: ClassVar[int] = 1000
 
     def __check_init__(self) -> None:
         check_real("shrink", self.shrink, 0, 1)
         check_real("sufficient_decrease", self.sufficient_decrease, 0, 1)
         check_real("decay", self.decay, 0, 1, closed=True)
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"root"}
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         require_square(problem, type(self).__name__)

@@ -102,6 +102,7 @@ class FilterBFGS(Solver):
         default=None, static=True, kw_only=True, converter=as_pair_count
     )
 
+    _handles: ClassVar[set[str]] = {"root", "minimize"}
     _default_max_steps: ClassVar[int] = 1000
     _measure_names = ("the norm of the first group", "the norm of the second")
 
@@ -112,10 +113,6 @@ class FilterBFGS(Solver):
     @property
     def _algebra(self) -> Krylov | None:
         return Krylov() if self.limited_memory else None
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"root", "minimize"}
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
         merit: SumOfSquares | Objective

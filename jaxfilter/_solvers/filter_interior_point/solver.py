@@ -12,7 +12,7 @@ docs/filter-interior-point.md lists the departures.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,6 +56,12 @@ class FilterInteriorPoint(Solver):
     filter_size: int = eqx.field(default=6, static=True, kw_only=True)
     sparse: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
+    _handles: ClassVar[set[str]] = {
+        "minimize",
+        "bounds",
+        "equality constraints",
+        "inequality constraints",
+    }
     _default_max_steps = 500
     _measure_names = ("θ, the scaled violation", "φ, the scaled barrier objective")
 
@@ -76,10 +82,6 @@ class FilterInteriorPoint(Solver):
     def _specialised(self, problem: Program, unknowns: Any, args: tuple) -> Self:
         is_sparse = self.sparse is not False and problem.prefers_sparse
         return dataclasses.replace(self, sparse=is_sparse)
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"minimize", "bounds", "equality constraints", "inequality constraints"}
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         mu = jnp.asarray(self.initial_barrier)

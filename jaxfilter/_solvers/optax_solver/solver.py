@@ -81,6 +81,7 @@ class OptaxSolver(Solver):
 
     optimizer: Any
 
+    _handles: ClassVar[set[str]] = {"minimize", "least_squares", "bounds"}
     _default_max_steps: ClassVar[int] = 1000
 
     def __check_init__(self) -> None:
@@ -90,10 +91,6 @@ class OptaxSolver(Solver):
                 f"`OptaxSolver` takes an optax optimiser, but got {self.optimizer!r}. "
                 "For example: `jf.OptaxSolver(optax.adam(1e-2))`."
             )
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"minimize", "least_squares", "bounds"}
 
     def _specialised(self, problem: Any, unknowns: Unknowns, args: tuple) -> Method:
         """Trace the optimiser, so that a learning rate that it closes over becomes data."""

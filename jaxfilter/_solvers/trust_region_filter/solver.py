@@ -9,6 +9,8 @@ The scaling, the radius update, the active set, the restarts and the perturbatio
 docs/trust-region-filter.md states them. The step numbers in the comments are that page's.
 """
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -58,16 +60,13 @@ class TrustRegionFilter(SolverWithAlgebra):
     use_filter: bool = eqx.field(default=True, static=True, kw_only=True)
     restarts: int = eqx.field(default=0, static=True, kw_only=True)
 
+    _handles: ClassVar[set[str]] = {"root", "least_squares", "bounds"}
     _matrix_free_name = "MatrixFreeTrustRegion"
     _measure_names = ("|F₁|", "|F₂|")
 
     def __check_init__(self) -> None:
         check_flag("use_filter", self.use_filter)
         check_count("restarts", self.restarts, 0)
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"root", "least_squares", "bounds"}
 
     @property
     def _restarts(self) -> int:
