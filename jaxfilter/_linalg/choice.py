@@ -21,6 +21,7 @@ from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import Jacobian, LinearSolver
 from jaxfilter._linalg.sparse.inverse import SparseInverse
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
+from jaxfilter._linalg.sparse.matrix import SparseMatrix
 
 # A factorisation succeeds where a Krylov method can fail, so it is kept while it takes seconds.
 _MOST_DENSE, _MOST_DENSE_ENTRIES = 2500, 2**27  # for a Jacobian, as the first choice
@@ -83,7 +84,8 @@ class Sparse(eqx.Module):
         return problem.structure.jacobian.zeros(x.dtype).values
 
     def jacobian(self, problem: Any, stored: Float[Array, " entries"]) -> Jacobian:
-        return SparseJacobian(stored, problem.structure)
+        matrix = SparseMatrix(stored, problem.structure.jacobian.pattern)
+        return SparseJacobian(matrix, problem.structure)
 
 
 class Krylov(eqx.Module):

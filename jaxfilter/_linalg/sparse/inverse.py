@@ -16,7 +16,7 @@ from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
 from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem, is_steady
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
-from jaxfilter._linalg.sparse.matrix import masked
+from jaxfilter._linalg.sparse.matrix import SparseMatrix, masked
 from jaxfilter._linalg.sparse.refinement import refined
 from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
 from jaxfilter._linalg.sparse.square import SquareStructure, is_stable
@@ -119,7 +119,8 @@ class SquareFactors(eqx.Module):
         even = jacobian.with_rows_scaled(1 / lu.row_sizes[square.rows.argsort()])
 
         def augmented(entries: Array) -> Factors:
-            return normal_factors(even._replace(stored=entries), jnp.ones(rhs.shape, bool))
+            same = SparseJacobian(SparseMatrix(entries, even.matrix.pattern), even.structure)
+            return normal_factors(same, jnp.ones(rhs.shape, bool))
 
         return cls(lu, is_unstable, only_if(is_unstable, augmented, None, even.stored), square)
 

@@ -1,14 +1,13 @@
 """A Jacobian that is held as a sparse matrix. Its steps are Levenberg and Marquardt's."""
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxfilter._arrays import all_finite, epsilon, joined, norm, only_if, positive_or_one
-from jaxfilter._linalg.dense.least_squares import row_weights
+from jaxfilter._arrays import epsilon, joined, norm, only_if, positive_or_one
+from jaxfilter._linalg.dense.jacobian import MatrixJacobian
 from jaxfilter._linalg.operators import Subproblem
-from jaxfilter._linalg.sparse.matrix import SparseMatrix, entrywise, masked
+from jaxfilter._linalg.sparse.matrix import SparseMatrix, entrywise
 from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
 from jaxfilter._linalg.sparse.square import is_stable
 from jaxfilter._linalg.sparse.structure import Structure
@@ -16,23 +15,8 @@ from jaxfilter._linalg.sparse.structure import Structure
 _SLOPE_ROUNDING = 32  # in units of eps; a heuristic of ours
 
 
-class SparseJacobian(NamedTuple):
-    stored: Float[Array, " entries"]
-    structure: Structure
-
-    @property
-    def matrix(self) -> SparseMatrix:
-        return SparseMatrix(self.stored, self.structure.jacobian.pattern)
-
-    @property
-    def is_finite(self) -> Bool[Array, ""]:
-        return all_finite(self.stored)
-
-    def __matmul__(self, v: Float[Array, " n"]) -> Float[Array, " m"]:
-        return self.matrix @ v
-
-    def transposed_times(self, w: Float[Array, " m"]) -> Float[Array, " n"]:
-        return w @ self.matrix
+class SparseJacobian(MatrixJacobian):
+    structure: Structure = eqx.field(static=True)
 
     def terms(self, magnitudes: Float[Array, " n"]) -> Float[Array, " m"]:
         return abs(self.matrix) @ magnitudes
@@ -44,15 +28,6 @@ class SparseJacobian(NamedTuple):
         largest = positive_or_one(abs(self.matrix).max(0))
         scaled = entrywise(jnp.square, self.matrix * (1 / largest)[None])
         return largest * jnp.sqrt(scaled.sum(0))
-
-    def with_rows_scaled(self, weights: Float[Array, " m"]) -> "SparseJacobian":
-        return self._replace(stored=(self.matrix * weights[:, None]).values)
-
-    def resolvable(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
-        return sizes
-
-    def region_scales(self, sizes: Float[Array, " n"]) -> Float[Array, " n"]:
-        return sizes
 
     def solve(self, subproblem: Subproblem) -> Float[Array, " n"]:
         """By LU if these are Newton's equations and that is stable, and else as least squares."""
@@ -71,12 +46,7 @@ class SparseJacobian(NamedTuple):
         return only_if(~is_solved, lambda: self._least_squares(subproblem), step)
 
     def _least_squares(self, subproblem: Subproblem) -> Float[Array, " n"]:
-        matrix, rhs, sizes = self.matrix, -subproblem.residual, subproblem.sizes
-        if subproblem.free is not None:
-            matrix = masked(matrix, subproblem.free[None])
-        if subproblem.is_consistent is not False:
-            weights = jnp.where(subproblem.is_consistent, row_weights(matrix * sizes[None]), 1)
-            matrix, rhs = matrix * weights[:, None], rhs * weights
+        (matrix, rhs), sizes = self._system(subproblem), subproblem.sizes
         damping = 0 if subproblem.damping is None else subproblem.damping / sizes
 
         # The columns are scaled so that their squares can neither overflow nor underflow.
