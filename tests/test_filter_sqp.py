@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxfilter as jf
 from benchmarks.problems.equality import PROBLEMS, PUBLISHED_STEPS, X_STAR
 from benchmarks.problems.roots import far_starts
-from jaxfilter._linalg.dense.trust_region_diagonal import diagonal_step
+from jaxfilter._linalg.dense.null_space import diagonal_step
 
 INDEX = {problem[0]: index for index, problem in enumerate(PROBLEMS)}
 

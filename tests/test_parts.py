@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfilter._globalization.barrier_search import BarrierSearch
 from jaxfilter._linalg.dense.inertia import is_convex
+from jaxfilter._linalg.dense.null_space import diagonal_step
 from jaxfilter._linalg.dense.saddle_point import SaddlePoint
-from jaxfilter._linalg.dense.trust_region_diagonal import diagonal_step
 from jaxfilter._linalg.kkt_system import inertia_correction
 
 # The KKT system. Above eight unknowns the inertia test changes its factorisation.

@@ -25,15 +25,6 @@ class Subspaces(NamedTuple):
         kept = singular > epsilon(jacobian) ** 0.75 * singular[0]
         return cls(left, jnp.where(kept, singular, 0), jnp.where(kept[:, None], right, 0))
 
-    def solve(self, rhs: Float[Array, " m"], damping: Array | float = 0) -> Float[Array, " n"]:
-        """The shortest s that minimises ‖J s − rhs‖² + damping² ‖s‖²."""
-        singular = positive_or_one(self.singular)
-        return (rhs @ self.left / (singular + damping * (damping / singular))) @ self.right
-
-    def solve_transposed(self, rhs: Float[Array, " n"]) -> Float[Array, " m"]:
-        """The shortest λ that minimises ‖Jᵀλ − rhs‖."""
-        return self.left @ (self.right @ rhs / positive_or_one(self.singular))
-
     def curvatures(
         self, hessian: Float[Array, "n n"]
     ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
