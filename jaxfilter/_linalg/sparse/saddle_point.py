@@ -20,7 +20,7 @@ from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, entrywise, masked
-from jaxfilter._linalg.sparse.symbolic import Order, Tiling, is_dense, minimum_degree
+from jaxfilter._linalg.sparse.symbolic import Order, is_dense, minimum_degree
 from jaxfilter._tracing.patterns.algebra import TooDense
 
 # Heuristics of ours.
@@ -45,29 +45,21 @@ class SaddleStructure:
         columns = np.concatenate([hessian.columns, jacobian.columns, n + jacobian.rows, diagonal])
         pattern = Pattern(rows, columns, (n + m, n + m))
         graph = pattern.as_csr()
-
-        def unrestricted(most_work: float) -> Order:
-            return Order.of(graph, minimum_degree(graph, most_work), most_work)
-
         try:
             order = Order.of(graph, _rows_first(graph, n, most_work), most_work)
         except TooDense:
             if m == 0:
                 raise
-            return cls(pattern, unrestricted(most_work), n)
+            return cls(pattern, Order.by_minimum_degree(graph, most_work), n)
         if order.work > _PRICE_OF_STABILITY**2 * graph.nnz and m > 0:
             with contextlib.suppress(TooDense):
-                order = unrestricted(order.work / _PRICE_OF_STABILITY)
+                order = Order.by_minimum_degree(graph, order.work / _PRICE_OF_STABILITY)
         return cls(pattern, order, n)
-
-    @functools.cached_property
-    def tiling(self) -> Tiling:
-        return Tiling.of(self.order)
 
     @functools.cached_property
     def is_early(self) -> Bool[np.ndarray, " n"]:
         """The unknowns that are eliminated before one of their rows. Their pivots may be zero."""
-        n, places = self.unknowns, self.tiling.places
+        n, places = self.unknowns, self.order.tiling.places
         rows, columns = self.pattern.rows, self.pattern.columns
         return np.isin(np.arange(n), columns[(rows >= n) & (places[columns] < places[rows])])
 
@@ -87,7 +79,7 @@ class SaddleStructure:
             return SparseMatrix(values, self.pattern)
 
         shifted = matrix(diagonal if shift is None else diagonal + shift)
-        ldu = LDU.of(shifted, self.tiling, least_pivots, is_symmetric=True)
+        ldu = LDU.of(shifted, self.order.tiling, least_pivots, is_symmetric=True)
         return Factors(matrix(diagonal), ldu, jnp.sqrt(sizes), jnp.sqrt(sizes))
 
 

@@ -5,7 +5,6 @@ So it can be unstable, which a solution's backward error shows.
 """
 
 import dataclasses
-import functools
 from typing import Self
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxfilter._arrays import epsilon, positive_or_one
 from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix
-from jaxfilter._linalg.sparse.symbolic import Order, Tiling, minimum_degree
+from jaxfilter._linalg.sparse.symbolic import Order
 
 _BACKWARD_ERROR_POWER = 0.6  # of eps, for a stable solve; a heuristic of ours
 
@@ -40,15 +39,7 @@ class SquareStructure:
             return None
         pattern = Pattern(np.argsort(rows).astype(np.int32)[pattern.rows], pattern.columns, (n, n))
         graph = pattern.as_csr() + pattern.T.as_csr()
-        return cls(
-            rows.astype(np.int32),
-            pattern,
-            Order.of(graph, minimum_degree(graph, most_work), most_work),
-        )
-
-    @functools.cached_property
-    def tiling(self) -> Tiling:
-        return Tiling.of(self.order)
+        return cls(rows.astype(np.int32), pattern, Order.by_minimum_degree(graph, most_work))
 
     def factorise(self, values: Float[Array, " entries"]) -> Factors:
         """The factors of the matrix with its rows in the order of `rows`."""
@@ -56,7 +47,7 @@ class SquareStructure:
         rows = positive_or_one(abs(matrix).max(1))
         columns = positive_or_one((abs(matrix) * (1 / rows)[:, None]).max(0))
         least = epsilon(values) * rows * columns
-        return Factors(matrix, LDU.of(matrix, self.tiling, least, False), rows, columns)
+        return Factors(matrix, LDU.of(matrix, self.order.tiling, least, False), rows, columns)
 
 
 def is_stable(factors: Factors, x: Float[Array, " n"], rhs: Float[Array, " n"]) -> Bool[Array, ""]:

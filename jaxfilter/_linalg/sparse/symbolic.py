@@ -23,7 +23,8 @@ _WIDTHS, _MOST_UPDATES = (4, 8, 16), 2**22
 _QUICKLY_ORDERED = 5000  # nodes, whatever the fill
 
 
-class Order(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Order:
     """An order of elimination, and the factor that it leads to."""
 
     graph: sp.csr_array
@@ -45,6 +46,14 @@ class Order(NamedTuple):
                 raise TooDense(sum(counts) + len(below) ** 2 // 2)
         return cls(graph, nodes, parents, counts, work)
 
+    @classmethod
+    def by_minimum_degree(cls, graph: sp.csr_array, most_work: float) -> Self:
+        return cls.of(graph, minimum_degree(graph, most_work), most_work)
+
+    @functools.cached_property
+    def tiling(self) -> "Tiling":
+        return Tiling.of(self)
+
 
 def is_dense(counts: Int[np.ndarray, " k"], size: int) -> Bool[np.ndarray, " k"]:
     """Which rows of this length have too many entries to be eliminated early, by AMD's rule."""
@@ -63,8 +72,7 @@ def minimum_degree(graph: sp.csr_array, most_work: float) -> Int[np.ndarray, " n
     if others.size > _QUICKLY_ORDERED:
         hub = np.diff(graph.indptr).argmax()
         near = breadth_first_order(graph, hub, return_predecessors=False)[: others.size // 2]
-        half = graph[near][:, near]
-        Order.of(half, minimum_degree(half, most_work), most_work)
+        Order.by_minimum_degree(graph[near][:, near], most_work)
     if others.size:
         # SciPy offers the order only with a factorisation, so ask for one that drops everything.
         dominant = sp.csc_matrix(graph.astype(float) + others.size * sp.eye_array(others.size))
