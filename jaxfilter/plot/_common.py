@@ -46,12 +46,16 @@ def history_of(solution: Any) -> History:
     history = on_host(solution).history
     if history is None:
         raise ValueError("The solution has no history. Solve with `history=True`.")
-    if np.ndim(history.count) > 0:
+    check_one_solve(np.shape(history.count))
+    return history
+
+
+def check_one_solve(shape: tuple[int, ...]) -> None:
+    if shape:
         raise ValueError(
-            f"This is a batch of shape {history.count.shape}. "
+            f"This is a batch of shape {shape}. "
             "Pick one solve: `jax.tree.map(lambda a: a[0], sol)`."
         )
-    return history
 
 
 def path(history: History, rows: np.ndarray, *columns: Any) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxfilter._api.solution import Solution
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._tracing.walker import can_trace
-from jaxfilter.plot._common import COLOURS, Axes, axes_or_new, on_host
+from jaxfilter.plot._common import COLOURS, Axes, axes_or_new, check_one_solve, on_host
 
 _POINTS = 400
 _DEVIATIONS = 1.96  # of a normal variable, for 95%
@@ -37,11 +37,7 @@ def fit(
         ax: Where to draw. The default is a new figure.
     """
     solution = on_host(solution)
-    if np.ndim(solution.status) > 0:
-        raise ValueError(
-            f"This is a batch of shape {solution.status.shape}. "
-            "Pick one solve: `jax.tree.map(lambda a: a[0], sol)`."
-        )
+    check_one_solve(np.shape(solution.status))
     places, data = np.asarray(t), np.asarray(y)
     if places.ndim != 1 or places.shape != data.shape or np.iscomplexobj(data):
         raise ValueError(
