@@ -12,9 +12,9 @@ from jaxfilter._linalg.choice import Dense, Sparse
 from jaxfilter._linalg.dense.inverse import orthonormaliser
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import ImplicitSystem
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.inverse import SquareFactors, normal_factors, symmetric_inverse
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
+from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._problem.equations import Equations
 
 

@@ -10,8 +10,8 @@ from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.dense.subspaces import independent_rows
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import ImplicitSystem
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.inverse import symmetric_inverse
+from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._termination.minimum import near_limits
 

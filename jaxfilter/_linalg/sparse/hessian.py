@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxfilter._arrays import epsilon, norm, only_if, positive_or_one, zeros_like_result
 from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._linalg.linear_map import Product, random_weights
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, masked
+from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._linalg.sparse.saddle_point import SaddleStructure, SparseSaddlePoint
 
 # Each at least halves the part of a vector that has positive curvature, relative to the lowest.

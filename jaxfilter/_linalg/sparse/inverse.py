@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._arrays import epsilon, joined, norm, only_if
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
 from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem, is_steady
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, masked
-from jaxfilter._linalg.sparse.refinement import refined
+from jaxfilter._linalg.sparse.refinement import Factors, refined
 from jaxfilter._linalg.sparse.saddle_point import least_squares_factors
 from jaxfilter._linalg.sparse.square import SquareStructure, is_stable
 

@@ -15,9 +15,9 @@ from jaxfilter._arrays import (
 )
 from jaxfilter._linalg.kkt_system import inertia_correction
 from jaxfilter._linalg.krylov.recurrences import dogleg
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.hessian import SparseHessian
 from jaxfilter._linalg.sparse.matrix import SparseMatrix
+from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._linalg.sparse.saddle_point import SparseSaddlePoint, least_squares_factors
 
 

@@ -7,14 +7,20 @@ rounding errors of the factors too.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import norm, positive_or_one
+from jaxfilter._arrays import epsilon, norm, positive_or_one
 from jaxfilter._linalg.linear_map import Product
+from jaxfilter._linalg.sparse.ldu import LDU
+from jaxfilter._linalg.sparse.matrix import SparseMatrix
 
-_MEMORY = 8  # differences that are kept; a heuristic of ours
+# Heuristics of ours.
+_MEMORY = 8  # differences that are kept
+_TOLERANCE_POWER = 0.4  # of eps: the last correction is still added, which about squares this
+_MOST_REFINEMENTS = 10
 
 
 class Refined(NamedTuple):
@@ -22,6 +28,22 @@ class Refined(NamedTuple):
     first: Float[Array, " n"]  # the approximation before any refinement
     correction: Float[Array, " n"]  # the last one
     converged: Bool[Array, ""]
+
+
+class Factors(eqx.Module):
+    """A matrix with factors that are only nearly its own, being found without pivoting."""
+
+    matrix: SparseMatrix
+    ldu: LDU
+    row_sizes: Float[Array, " n"]  # an entry is at most about the product of these two
+    column_sizes: Float[Array, " n"]
+
+    def solve(self, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.refine(rhs).x
+
+    def refine(self, rhs: Float[Array, " n"]) -> Refined:
+        limits = epsilon(rhs) ** _TOLERANCE_POWER, _MOST_REFINEMENTS
+        return refined(self.matrix.__matmul__, self.ldu.solve, rhs, self.column_sizes, *limits)
 
 
 class _State(NamedTuple):

@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, entrywise, masked
+from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._linalg.sparse.symbolic import Order, is_dense, minimum_degree
 from jaxfilter._tracing.patterns.algebra import TooDense
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxfilter._arrays import epsilon, positive_or_one
-from jaxfilter._linalg.sparse.factors import Factors
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix
+from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._linalg.sparse.symbolic import Order
 
 _BACKWARD_ERROR_POWER = 0.6  # of eps, for a stable solve; a heuristic of ours
