@@ -194,10 +194,8 @@ def _midpoint(low: Array, high: Array, extent: Array) -> Float[Array, ""]:
     So a root is soon found to a relative accuracy, whatever its size. An end near zero counts as
     one of the size that makes the other fall by 2, 4, 16, 256, ... from the extent of the bounds.
     """
-    small, large = (
-        jnp.minimum(jnp.abs(low), jnp.abs(high)),
-        jnp.maximum(jnp.abs(low), jnp.abs(high)),
-    )
+    sizes = jnp.abs(low), jnp.abs(high)
+    small, large = jnp.minimum(*sizes), jnp.maximum(*sizes)
     least = jnp.maximum(large * jnp.square(large / extent / 2), jnp.finfo(low.dtype).tiny)
     mean = jnp.sqrt(large) * jnp.sqrt(jnp.maximum(small, least))
     mean = jnp.where(

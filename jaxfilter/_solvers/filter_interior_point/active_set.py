@@ -50,12 +50,7 @@ class ActiveSet(NamedTuple):
         )
 
     def newton_system(
-        self,
-        barrier: Barrier,
-        point: Point,
-        multipliers: Array,
-        hessian: Hessian,
-        weight: Array,
+        self, barrier: Barrier, point: Point, multipliers: Array, hessian: Hessian, weight: Array
     ) -> KKTTerms:
         """The SQP system with the held rows as equalities. The other multipliers go to zero.
 

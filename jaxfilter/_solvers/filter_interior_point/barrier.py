@@ -11,7 +11,7 @@ and bounded multipliers even if the user's has neither, as with complementarity 
 The paper gets an interior by relaxing the bounds, outside which we may not evaluate.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -86,9 +86,6 @@ class Barrier(NamedTuple):
     def regularisation(self) -> Float[Array, " m"]:
         """δ, which keeps λ within a fixed multiple of ν where the limits leave no interior."""
         return _REGULARISATION * self.mu / jnp.square(self.expected_multipliers)
-
-    def with_mu(self, mu: Float[Array, ""]) -> Self:
-        return self._replace(mu=mu)
 
     def pushed_inside(self, rows: Float[Array, " k"]) -> Float[Array, " k"]:
         """The first k rows, moved off their limits by a margin that shrinks with μ."""
@@ -172,12 +169,12 @@ class Barrier(NamedTuple):
 
     def max_step_length(self, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
         """α_max of (15)."""
-        return self._fraction_to_boundary(iterate.gaps, self._gap_steps(direction))
+        return self._fraction_to_boundary(iterate.gaps, self._gap_steps(direction.primal))
 
     def advance(self, iterate: Iterate, direction: Direction, length: Array) -> Iterate:
         """The iterate (14) after a step of this length."""
         primal = self.limits.project(iterate.primal + length * direction.primal)
-        d_gaps = self._gap_steps(direction)
+        d_gaps = self._gap_steps(direction.primal)
         gaps = self._gaps(primal, iterate.gaps + length * d_gaps)
 
         # The duals move along dz of (12), by their own step length α_z of (15).
@@ -197,7 +194,7 @@ class Barrier(NamedTuple):
         of constraints that are far from their limits would shorten the steps.
         """
         change = jnp.pad(errors, (iterate.primal.size - errors.size, 0))
-        steps = jnp.where(self.present, jnp.stack([change, -change]), 0)
+        steps = self._gap_steps(change)
         has_room = (steps > -_ABSORBED * iterate.gaps).all(0) & ~self.fixed
         has_room &= self.limits.project(point.rows) == point.rows
         return iterate._replace(
@@ -219,8 +216,8 @@ class Barrier(NamedTuple):
         # The floor keeps z / gap, which is about μ / gap², from overflowing.
         return jnp.where(self.present, jnp.maximum(gaps, jnp.finfo(gaps.dtype).tiny ** 0.5), 1)
 
-    def _gap_steps(self, direction: Direction) -> Float[Array, "2 n+m"]:
-        return jnp.where(self.present, jnp.stack([direction.primal, -direction.primal]), 0)
+    def _gap_steps(self, change: Float[Array, " n+m"]) -> Float[Array, "2 n+m"]:
+        return jnp.where(self.present, jnp.stack([change, -change]), 0)
 
     def _fraction_to_boundary(self, values: Array, steps: Array) -> Float[Array, ""]:
         """The longest step up to 1 that leaves 1 − τ of every value: (15), with τ from (8)."""

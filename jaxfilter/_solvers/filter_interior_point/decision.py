@@ -127,7 +127,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     return state._replace(
         monitor=monitor,
         phase=phase,
-        next_x=barrier.with_mu(mu).pushed_inside(point.x + displacement),
+        next_x=barrier._replace(mu=mu).pushed_inside(point.x + displacement),
         mu=mu,
         multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
         search=state.search.reset(is_new_barrier),
@@ -199,6 +199,6 @@ def _failure(problem: Program, state: State, outcome: Outcome, gave_up: Array) -
     return first_status(
         (~gave_up & (state.retries < _MOST_RETRIES), RUNNING),
         (is_infeasible, Status.INFEASIBLE),
-        (~outcome.finite, Status.NONFINITE),
+        (~outcome.trial.is_finite, Status.NONFINITE),
         (True, Status.STALLED),
     )

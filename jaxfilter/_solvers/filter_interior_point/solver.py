@@ -119,7 +119,7 @@ def _describe(problem: Program, before: State, after: State, outcome: Outcome) -
         accepted=outcome.moved,
         reason=reason_for(
             outcome.moved,
-            outcome.finite,
+            trial.is_finite,
             untested=jnp.where(searching, outcome.is_tiny, ~restoring),
             by_filter=searching & ~outcome.verdict.f_type,
             forbidden=searching & after.search.rejected_by_filter,

@@ -41,7 +41,6 @@ class Outcome(NamedTuple):
     phase: Int[Array, ""]
     moved: Bool[Array, ""]  # the trial was accepted
     trial: Point
-    finite: Bool[Array, ""]
     pair: Float[Array, "2"]  # (θ, φ)
     verdict: Verdict
     is_tiny: Bool[Array, ""]  # the step was lost in rounding

@@ -49,9 +49,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & trial.is_finite)
     was_corrected = state.search.corrections > 0
-    outcome = Outcome(
-        state.phase, moved, trial, trial.is_finite, pair, verdict, is_tiny, was_corrected, residual
-    )
+    outcome = Outcome(state.phase, moved, trial, pair, verdict, is_tiny, was_corrected, residual)
 
     # accept the point. A finish leaves the iterate alone, so that the search can resume.
     restoration = state.restoration.update(moved, decrease, predicted_decrease)

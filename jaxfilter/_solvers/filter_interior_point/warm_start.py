@@ -31,7 +31,7 @@ def warm_iterate(
     barrier: Barrier, point: Point, guess: Float[Array, " n+m"], cold: Iterate
 ) -> Iterate:
     """The first iterate, from scaled multipliers."""
-    iterate = barrier.with_mu(jnp.asarray(_PUSH, guess.dtype)).start(point, jnp.array(False))
+    iterate = barrier._replace(mu=jnp.asarray(_PUSH, guess.dtype)).start(point, jnp.array(False))
     least = jnp.maximum(barrier.mu / iterate.gaps, _LEAST_DUAL)
     duals = jnp.where(barrier.present, jnp.maximum(jnp.stack([-guess, guess]), least), 0)
     return select(

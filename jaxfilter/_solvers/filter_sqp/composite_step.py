@@ -25,22 +25,17 @@ class CompositeModel(NamedTuple):
     """The scaled quadratic program, factorised for any radius."""
 
     point: Point
-    multipliers: Float[Array, " n+m"]
+    multipliers: Float[Array, " n+m"]  # in the user's units
     hessian: Any  # H as a `StoredHessian`, exact or BFGS, in the user's units
     scaling: Scaling
     solver: NullSpaceSolver
 
     @classmethod
-    def before_start(cls, problem: Program, x0: Float[Array, " n"]) -> tuple[Self, Step]:
-        point, hessian, zeros = (
-            Point.unevaluated(problem, x0),
-            problem.zero_hessian(),
-            jnp.zeros_like(x0),
-        )
+    def before_start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
+        point, hessian = Point.unevaluated(problem, x0), problem.zero_hessian()
         form: Any = SparseNullSpace if problem.sparse else DenseNullSpace
         solver, multipliers = form.zeros(point.jacobian, hessian), jnp.zeros_like(point.rows)
-        model = cls(point, multipliers, hessian, Scaling.none(problem), solver)
-        return model, Step(zeros, x0, point.objective, point.objective, zeros)
+        return cls(point, multipliers, hessian, Scaling.none(problem), solver)
 
     def scaled(self, point: Point) -> Point:
         return self.scaling.of(point)

@@ -22,10 +22,7 @@ class Model(Protocol):
 
     @property
     def point(self) -> Point:
-        """x_k, in the user's units, as the multipliers are."""
-
-    @property
-    def multipliers(self) -> Float[Array, " n+m"]: ...
+        """x_k, in the user's units."""
 
     def scaled(self, point: Point) -> Point:
         """A point in the units of the model and the filter."""

@@ -24,6 +24,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_sqp.acceptance import assess, corner
 from jaxfilter._solvers.filter_sqp.composite_step import CompositeModel
+from jaxfilter._solvers.filter_sqp.model import Step
 from jaxfilter._solvers.filter_sqp.restoration import with_restoration
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, SQP, START, Outcome, State
 from jaxfilter._solvers.filter_sqp.steihaug_step import MatrixFreeModel
@@ -85,16 +86,14 @@ class FilterSQP(SolverWithAlgebra):
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         problem = problem.using(self._algebra)
-        model, step = (MatrixFreeModel if self.matrix_free else CompositeModel).before_start(
-            problem, x0
-        )
-        zero, none = jnp.zeros((), x0.dtype), jnp.int32(0)
+        model = (MatrixFreeModel if self.matrix_free else CompositeModel).before_start(problem, x0)
+        zero, zeros, none = jnp.zeros((), x0.dtype), jnp.zeros_like(x0), jnp.int32(0)
         return State(
-            monitor=MinimumMonitor.start(problem, step.end),
+            monitor=MinimumMonitor.start(problem, model.point.x),
             phase=jnp.int32(START),
             model=model,
             radius=zero,
-            step=step,
+            step=Step(zeros, model.point.x, zero, zero, zeros),
             memory=Memory.filled(self.memory, jnp.zeros(2, x0.dtype)),
             rejections=none,
             infeasible_steps=none,

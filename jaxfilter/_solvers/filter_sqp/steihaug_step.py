@@ -31,10 +31,9 @@ class MatrixFreeModel(NamedTuple):
     settled: Bool[Array, ""]  # the last step hardly changed x or f
 
     @classmethod
-    def before_start(cls, problem: Program, x0: Float[Array, " n"]) -> tuple[Self, Step]:
-        point, zeros = Point.unevaluated(problem, problem.bounds.project(x0)), jnp.zeros_like(x0)
-        zero = point.objective
-        return cls(point, zeros, zero, jnp.array(False)), Step(zeros, point.x, zero, zero, zeros)
+    def before_start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
+        point = Point.unevaluated(problem, problem.bounds.project(x0))
+        return cls(point, jnp.zeros_like(x0), point.objective, jnp.array(False))
 
     def scaled(self, point: Point) -> Point:
         """Without constraints, no test depends on the units of f."""
