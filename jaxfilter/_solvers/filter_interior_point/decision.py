@@ -9,16 +9,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
-from jaxfilter._solvers.filter_interior_point.state import (
-    FINISH,
-    INITIALISE,
-    RESTORE,
-    RESUME,
-    SEARCH,
-    Finish,
-    Outcome,
-    State,
-)
+from jaxfilter._solvers.filter_interior_point.state import Finish, Outcome, Phase, State
 from jaxfilter._termination.minimum import Assessment, is_rounding
 
 # The paper's constants. Its θμ = 1.5 is the square root in `decide`.
@@ -41,7 +32,8 @@ _CURVATURE_PER_MU = 100  # after that step d, μ is −dᵀHd over this
 
 def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) -> State:
     initialising, searching, finishing, restoring = (
-        state.phase == phase for phase in (INITIALISE, SEARCH, FINISH, RESTORE)
+        state.phase == phase
+        for phase in (Phase.INITIALISE, Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
     point, stepped = state.point, searching & outcome.moved
 
@@ -117,11 +109,11 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
 
     phase = first_of(
-        SEARCH,
-        (escape | restart | restored | retry | rescale, INITIALISE),
-        (to_finish, FINISH),
-        (search_failed | restoring, RESTORE),
-        (initialising | finishing, RESUME),
+        Phase.SEARCH,
+        (escape | restart | restored | retry | rescale, Phase.INITIALISE),
+        (to_finish, Phase.FINISH),
+        (search_failed | restoring, Phase.RESTORE),
+        (initialising | finishing, Phase.RESUME),
     )
     is_new_barrier = decreases_mu | initialising
     return state._replace(
@@ -155,7 +147,7 @@ def _plan_finish(
     problem: Program, state: State, outcome: Outcome, assessment: Assessment, starts: Array
 ) -> tuple[Finish, Bool[Array, ""]]:
     """The next step of a finish, and whether to take it: only while the error keeps halving."""
-    point, finish, finishing = state.point, state.finish, state.phase == FINISH
+    point, finish, finishing = state.point, state.finish, state.phase == Phase.FINISH
     slope = state.scaling.objective * jnp.abs(point.lagrangian_gradient(state.multipliers)).max()
     error = jnp.maximum(slope, state.violation(problem, point))
     go_on = finishing & outcome.moved & ~assessment.stationary & (error < finish.error / 2)
@@ -181,15 +173,15 @@ def _escape(state: State, descent: Array, retries: Array) -> tuple[Array, Array]
 
 def _counted(state: State, outcome: Outcome, assessment: Assessment) -> Stats:
     """A finish's steps count only if it succeeds. A restoration is one step, at the next start."""
-    stepped = (state.phase == SEARCH) & outcome.moved
-    started_again = (state.phase == INITIALISE) & outcome.moved & ~state.is_first
-    finished = (state.phase == FINISH) & assessment.stationary
+    stepped = (state.phase == Phase.SEARCH) & outcome.moved
+    started_again = (state.phase == Phase.INITIALISE) & outcome.moved & ~state.is_first
+    finished = (state.phase == Phase.FINISH) & assessment.stationary
     return count(
         state.result.stats,
         steps=jnp.where(finished, state.finish.steps, jnp.int32(stepped | started_again)),
         fn_evals=1,
         jac_evals=outcome.moved,
-        restoration_steps=state.phase == RESTORE,
+        restoration_steps=state.phase == Phase.RESTORE,
     )
 
 

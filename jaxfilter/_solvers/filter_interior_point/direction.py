@@ -10,15 +10,7 @@ from jaxfilter._linalg.kkt_system import inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
-from jaxfilter._solvers.filter_interior_point.state import (
-    FINISH,
-    INITIALISE,
-    RESTORE,
-    RESUME,
-    SEARCH,
-    Outcome,
-    State,
-)
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
 
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
 
@@ -26,7 +18,7 @@ _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ 
 def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     """Prepare the next trial point, for the phase that `decide` has chosen."""
     point, iterate, barrier = state.scaled_point, state.iterate, state.barrier(problem)
-    searching, n = state.phase == SEARCH, point.x.size
+    searching, n = state.phase == Phase.SEARCH, point.x.size
     rejected = searching & ~outcome.moved
     correcting = rejected & outcome.verdict.correct
 
@@ -51,7 +43,7 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     search = select(outcome.moved, state.search.begin(current, slope, max_length), state.search)
 
     # The rest of A-1: at a new start the system was (36), and θ there sets θ_min and θ_max.
-    initialised = (outcome.phase == INITIALISE) & (state.phase == RESUME)
+    initialised = (outcome.phase == Phase.INITIALISE) & (state.phase == Phase.RESUME)
     first_violation = jnp.where(initialised, jnp.maximum(theta, 1), search.first_violation)
     keeps_estimate = initialised & (jnp.abs(d_multipliers) < _LARGEST_ESTIMATE).all()
     if problem.guess is not None:
@@ -85,9 +77,11 @@ def _direction(
 
     terms = barrier.newton_system(point, state.iterate, state.residual, weight)
     others = {
-        RESUME: barrier.multiplier_estimate_system(point, state.iterate),
-        FINISH: finish.active.newton_system(barrier, point, finish.multipliers, hessian, weight),
-        RESTORE: restoration_system(barrier.limits, point, damping * unequal),
+        Phase.RESUME: barrier.multiplier_estimate_system(point, state.iterate),
+        Phase.FINISH: finish.active.newton_system(
+            barrier, point, finish.multipliers, hessian, weight
+        ),
+        Phase.RESTORE: restoration_system(barrier.limits, point, damping * unequal),
     }
     for phase, other in others.items():
         terms = select(state.phase == phase, other, terms)
@@ -95,7 +89,7 @@ def _direction(
 
     # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).
     # After a rejection the matrix, and so δw, is the same.
-    weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == SEARCH) & ~rejected
+    weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == Phase.SEARCH) & ~rejected
     shift = jnp.where(rejected, state.shift, 0)
     shift, factors = inertia_correction(system, weights, shift, state.last_shift, is_new)
     dx, d_multipliers = system.shifted(shift * weights).solve(factors)
@@ -104,11 +98,11 @@ def _direction(
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:
     """The next trial point of each phase but the search, whose point `Barrier.advance` gives."""
-    n, perturbing = dx.size, (state.phase == RESTORE) & (state.restoration.perturbation > 0)
+    n, perturbing = dx.size, (state.phase == Phase.RESTORE) & (state.restoration.perturbation > 0)
     perturbation = perturbation_step(state.restoration.perturbation, state.x_scale)
     step = jnp.where(perturbing, perturbation, dx)
     x = state.point.x + jnp.where(jnp.isnan(step), 0, step)
     on_limits = state.finish.active.on_limits(problem.limits, joined([x, state.point.values]))
-    x = problem.bounds.project(jnp.where(state.phase == FINISH, on_limits[:n], x))
-    x = jnp.where(state.phase == RESUME, state.iterate.primal[:n], x)
-    return jnp.where(state.phase == INITIALISE, state.next_x, x)
+    x = problem.bounds.project(jnp.where(state.phase == Phase.FINISH, on_limits[:n], x))
+    x = jnp.where(state.phase == Phase.RESUME, state.iterate.primal[:n], x)
+    return jnp.where(state.phase == Phase.INITIALISE, state.next_x, x)

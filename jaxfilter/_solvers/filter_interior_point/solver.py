@@ -26,14 +26,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import first_of
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.direction import next_direction
-from jaxfilter._solvers.filter_interior_point.state import (
-    FINISH,
-    RESTORE,
-    RESUME,
-    SEARCH,
-    Outcome,
-    State,
-)
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
 from jaxfilter._solvers.filter_interior_point.trial import try_point
 
 
@@ -103,9 +96,11 @@ class FilterInteriorPoint(Solver):
 
 def _describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
     """A trial, as a history shows it."""
-    searching, finishing, restoring = (outcome.phase == p for p in (SEARCH, FINISH, RESTORE))
+    searching, finishing, restoring = (
+        outcome.phase == p for p in (Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
+    )
     trial = outcome.trial
-    resumed = jnp.where(outcome.phase == RESUME, after.search.current, jnp.nan)
+    resumed = jnp.where(outcome.phase == Phase.RESUME, after.search.current, jnp.nan)
     return Report(
         x=trial.x,
         kind=first_of(

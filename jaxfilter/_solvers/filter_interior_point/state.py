@@ -18,12 +18,15 @@ from jaxfilter._solvers.filter_interior_point.barrier import Barrier, Direction,
 from jaxfilter._solvers.filter_interior_point.warm_start import first_barrier
 from jaxfilter._termination.minimum import MinimumMonitor
 
-# The phases, named for what the next trial point is. A solve goes INITIALISE, RESUME, SEARCH.
-INITIALISE = 0  # a point from which to start, or start again, with new slacks and duals (A-1)
-RESUME = 1  # the iterate itself, with its first multipliers or after a failed finish
-SEARCH = 2  # a point of the line search, or a second-order correction (A-5)
-FINISH = 3  # a Newton step on the estimated active set, which the paper does not have
-RESTORE = 4  # a step of feasibility restoration (A-9)
+
+class Phase:
+    """What the next trial point is. A solve goes INITIALISE, RESUME, SEARCH."""
+
+    INITIALISE = 0  # a point from which to start, or start again, with new slacks and duals (A-1)
+    RESUME = 1  # the iterate itself, with its first multipliers or after a failed finish
+    SEARCH = 2  # a point of the line search, or a second-order correction (A-5)
+    FINISH = 3  # a Newton step on the estimated active set, which the paper does not have
+    RESTORE = 4  # a step of feasibility restoration (A-9)
 
 
 class Finish(NamedTuple):
@@ -87,7 +90,7 @@ class State(NamedTuple):
         ones = jnp.ones((2, rows.size), rows.dtype)
         return cls(
             monitor=MinimumMonitor.start(problem, x0),
-            phase=jnp.int32(INITIALISE),
+            phase=jnp.int32(Phase.INITIALISE),
             next_x=first_x,
             point=point,
             multipliers=rows,

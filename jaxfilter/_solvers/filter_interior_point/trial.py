@@ -10,14 +10,7 @@ from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._solvers.filter_interior_point.barrier import Iterate
-from jaxfilter._solvers.filter_interior_point.state import (
-    FINISH,
-    INITIALISE,
-    RESTORE,
-    SEARCH,
-    Outcome,
-    State,
-)
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
 from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
@@ -27,7 +20,8 @@ _LONGEST_FINISH_STEP = 0.25  # relative to max(|x|, 1); a heuristic of ours
 
 def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     initialising, searching, finishing, restoring = (
-        state.phase == phase for phase in (INITIALISE, SEARCH, FINISH, RESTORE)
+        state.phase == phase
+        for phase in (Phase.INITIALISE, Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
     # A-5.2: the trial point. The other phases have stored theirs.
     barrier = state.barrier(problem)
@@ -97,10 +91,10 @@ def _restoration_progress(problem: Program, state: State, trial: Point) -> tuple
 
 def _with_hessian(problem: Program, state: State, moved: Bool[Array, ""]) -> State:
     """Add the Hessian at the new point, and the multipliers that the stopping test will see."""
-    point, n, finishing = state.point, state.next_x.size, state.phase == FINISH
+    point, n, finishing = state.point, state.next_x.size, state.phase == Phase.FINISH
 
     def in_user_units(multipliers: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
-        has_none = (state.phase == INITIALISE) | (state.phase == RESTORE)
+        has_none = (state.phase == Phase.INITIALISE) | (state.phase == Phase.RESTORE)
         return jnp.where(has_none, 0, state.scaling.original_multipliers(multipliers))
 
     estimate = jnp.where(finishing, state.finish.multipliers, state.iterate.multipliers)

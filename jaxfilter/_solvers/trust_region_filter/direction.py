@@ -8,7 +8,7 @@ from jaxfilter._globalization.forcing import forcing_term
 from jaxfilter._globalization.perturbations import perturbation_step
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations, Point
-from jaxfilter._solvers.trust_region_filter.state import PERTURBATION, START, State, Verdict
+from jaxfilter._solvers.trust_region_filter.state import Phase, State, Verdict
 from jaxfilter._termination.fit import zero_columns
 
 _DISPLACEMENT = 0.01  # of ‖F‖ or of the radius, whichever is less; a heuristic of ours
@@ -27,8 +27,8 @@ def model_step(
     if problem.is_fit:
         contraction *= norm(point.gradient * sizes) / norm(before.point.gradient * sizes)
     forcing = forcing_term(problem, point, contraction)
-    is_wanted = is_correction | ((state.phase != START) & ~_is_perturbing(state))
-    is_retry = ~verdict.accepted & ~is_correction & (before.phase != PERTURBATION)
+    is_wanted = is_correction | ((state.phase != Phase.START) & ~_is_perturbing(state))
+    is_retry = ~verdict.accepted & ~is_correction & (before.phase != Phase.PERTURBATION)
     subproblem = Subproblem(
         point.residual,
         sizes,
@@ -70,9 +70,9 @@ def next_direction(
     step = jnp.where(_is_perturbing(state), perturbation, step)
     offset = state.descent.offset(state.result.x, state.monitor.origin)
     offset = jnp.where(state.descent.number > restarts, 0, offset)
-    return jnp.where(state.phase == START, offset, step)
+    return jnp.where(state.phase == Phase.START, offset, step)
 
 
 def _is_perturbing(state: State) -> Bool[Array, ""]:
     """The undamped step precedes the perturbations, because damping can hide a narrow valley."""
-    return (state.phase == PERTURBATION) & (state.rejections > 0)
+    return (state.phase == Phase.PERTURBATION) & (state.rejections > 0)

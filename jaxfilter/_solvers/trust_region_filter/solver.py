@@ -24,14 +24,7 @@ from jaxfilter._globalization.restarts import Descent
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, count, first_of
 from jaxfilter._solvers.trust_region_filter.direction import model_step, next_direction
-from jaxfilter._solvers.trust_region_filter.state import (
-    PERTURBATION,
-    START,
-    UNRESTRICTED,
-    State,
-    Trial,
-    Verdict,
-)
+from jaxfilter._solvers.trust_region_filter.state import Phase, State, Trial, Verdict
 from jaxfilter._solvers.trust_region_filter.trial import accept_or_reject, try_point
 from jaxfilter._solvers.trust_region_filter.update import choose_phase, update
 from jaxfilter._solvers.with_algebra import SolverWithAlgebra
@@ -77,7 +70,7 @@ class TrustRegionFilter(SolverWithAlgebra):
         point = problem.using(self._algebra).unevaluated(x0)
         return State(
             monitor=(FitMonitor if problem.is_fit else RootMonitor).start(problem, x0),
-            phase=jnp.int32(START),
+            phase=jnp.int32(Phase.START),
             point=point,
             weights=jnp.ones_like(point.residual)
             if self._restarts and not problem.is_fit
@@ -132,7 +125,7 @@ class TrustRegionFilter(SolverWithAlgebra):
 
 
 def _describe(state: State, trial: Trial, verdict: Verdict, filtering: Bool[Array, ""]) -> Report:
-    starting, perturbing = state.phase == START, state.phase == PERTURBATION
+    starting, perturbing = state.phase == Phase.START, state.phase == Phase.PERTURBATION
     is_model_step, theta = ~starting & ~perturbing, measures(trial.residual, trial.norm)
     return Report(
         x=trial.x,
@@ -141,7 +134,7 @@ def _describe(state: State, trial: Trial, verdict: Verdict, filtering: Bool[Arra
             (state.result.stats.fn_evals == 0, Kind.START),
             (starting, Kind.JUMP),
             (perturbing, Kind.PROBE),
-            (state.phase == UNRESTRICTED, Kind.BOLD),
+            (state.phase == Phase.UNRESTRICTED, Kind.BOLD),
         ),
         accepted=verdict.accepted,
         reason=reason_for(

@@ -14,14 +14,19 @@ from jaxfilter._result import Result
 from jaxfilter._termination.fit import FitMonitor
 from jaxfilter._termination.root import RootMonitor
 
-# The phases, which say how the next trial point is chosen. START evaluates the first point of a
-# descent. An UNRESTRICTED step has no damping, and may leave the region.
-START, UNRESTRICTED, RESTRICTED, PERTURBATION = range(4)
-
 _MOST_RADII = 1000  # the longest unrestricted step; `str_relax` in GALAHAD's FILTRANE
 
 # A step is underdamped if less than this fraction of it is taken. It is a heuristic of ours.
 _LEAST_FRACTION = 0.5
+
+
+class Phase:
+    """How the next trial point is chosen."""
+
+    START = 0  # the first point of a descent
+    UNRESTRICTED = 1  # a step that has no damping, and may leave the region
+    RESTRICTED = 2
+    PERTURBATION = 3
 
 
 class State(NamedTuple):
@@ -43,11 +48,11 @@ class State(NamedTuple):
 
     @property
     def longest_step(self) -> Float[Array, ""]:
-        return self.region.radius * jnp.where(self.phase == UNRESTRICTED, _MOST_RADII, 1)
+        return self.region.radius * jnp.where(self.phase == Phase.UNRESTRICTED, _MOST_RADII, 1)
 
     @property
     def damping(self) -> Float[Array, ""]:
-        return jnp.where(self.phase == RESTRICTED, self.region.damping, 0)
+        return jnp.where(self.phase == Phase.RESTRICTED, self.region.damping, 0)
 
 
 class Trial(NamedTuple):

@@ -9,15 +9,7 @@ from jaxfilter._globalization.perturbations import perturbation_helps
 from jaxfilter._globalization.residual_filter import LEAST_RATIO, measures
 from jaxfilter._globalization.restarts import equilibration
 from jaxfilter._problem.equations import Equations, Point
-from jaxfilter._solvers.trust_region_filter.state import (
-    PERTURBATION,
-    RESTRICTED,
-    START,
-    UNRESTRICTED,
-    State,
-    Trial,
-    Verdict,
-)
+from jaxfilter._solvers.trust_region_filter.state import Phase, State, Trial, Verdict
 from jaxfilter._termination.fit import zero_columns
 
 # These are heuristics of ours.
@@ -31,10 +23,10 @@ def try_point(problem: Equations, state: State, old: Point) -> Trial:
     """Evaluate F at the end of the step, shortened to the region and projected on the bounds."""
     region, phase, max_length = state.region, state.phase, state.longest_step
     full_length = region.length(state.direction)
-    is_limited = (phase == UNRESTRICTED) | (phase == RESTRICTED)
+    is_limited = (phase == Phase.UNRESTRICTED) | (phase == Phase.RESTRICTED)
     fraction = jnp.where(is_limited & (full_length > max_length), max_length / full_length, 1)
     step = fraction * state.direction
-    x = problem.project(jnp.where(phase == START, state.result.x, old.x) + step)
+    x = problem.project(jnp.where(phase == Phase.START, state.result.x, old.x) + step)
     unweighted = problem.residual(x)
     residual = unweighted if state.weights is None else unweighted * state.weights
     model = Model.along(old, step if problem.box is None else x - old.x)
@@ -51,7 +43,7 @@ def accept_or_reject(
     restarts: int,
 ) -> Verdict:
     """Accept a point that passes the ratio test or the filter, if it has a finite Jacobian."""
-    starting, perturbing = state.phase == START, state.phase == PERTURBATION
+    starting, perturbing = state.phase == Phase.START, state.phase == Phase.PERTURBATION
     finite_value, sqrt_eps = all_finite(trial.x, trial.norm), epsilon(trial.x) ** 0.5
     predicted, actual = trial.model.predicted_decrease, trial.model.decrease(trial.norm)
     cancellation = norm(old.terms) / old.norm if problem.is_fit else jnp.ones_like(old.norm)

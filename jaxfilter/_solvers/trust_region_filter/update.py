@@ -10,15 +10,7 @@ from jaxfilter._globalization.residual_filter import LEAST_RATIO, corner, empty_
 from jaxfilter._globalization.restarts import Descent
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Status, first_of, first_status
-from jaxfilter._solvers.trust_region_filter.state import (
-    PERTURBATION,
-    RESTRICTED,
-    START,
-    UNRESTRICTED,
-    State,
-    Trial,
-    Verdict,
-)
+from jaxfilter._solvers.trust_region_filter.state import Phase, State, Trial, Verdict
 from jaxfilter._solvers.trust_region_filter.trial import FAIR_RATIO
 from jaxfilter._termination.root import is_near_floor
 
@@ -31,7 +23,7 @@ def update(
     problem: Equations, state: State, trial: Trial, verdict: Verdict, use_filter: bool
 ) -> State:
     """Update the point, the filter, the active set and the region."""
-    starting, perturbing = state.phase == START, state.phase == PERTURBATION
+    starting, perturbing = state.phase == Phase.START, state.phase == Phase.PERTURBATION
     point, accepted = verdict.point, verdict.accepted
 
     filter_ = state.filter
@@ -62,7 +54,7 @@ def update(
 
 
 def _next_region(problem: Equations, state: State, trial: Trial, verdict: Verdict) -> Region:
-    starting, perturbing = state.phase == START, state.phase == PERTURBATION
+    starting, perturbing = state.phase == Phase.START, state.phase == Phase.PERTURBATION
     point, accepted, old, model = verdict.point, verdict.accepted, state.region, trial.model
 
     curvature = jnp.square(model.change / positive_or_one(trial.length)).sum()
@@ -97,7 +89,7 @@ def choose_phase(
     perturbations. The solve fails when all of those have been rejected.
     """
     point, descent, accepted = verdict.point, state.descent, verdict.accepted
-    starting, perturbing = state.phase == START, state.phase == PERTURBATION
+    starting, perturbing = state.phase == Phase.START, state.phase == Phase.PERTURBATION
 
     stalled = (~starting & ~perturbing & ~verdict.met_bound) & (
         _model_is_stationary(problem, trial, verdict)
@@ -114,12 +106,12 @@ def choose_phase(
     return_to_best = descent_ended & ~restart & ~is_near_best
 
     lift_restriction = accepted & (verdict.passes_filter | (starting & filtering))
-    repeat_unrestricted = (state.phase == UNRESTRICTED) & verdict.met_bound
+    repeat_unrestricted = (state.phase == Phase.UNRESTRICTED) & verdict.met_bound
     phase = first_of(
-        RESTRICTED,
-        (restart | return_to_best, START),
-        (stalled | (perturbing & ~accepted), PERTURBATION),
-        (lift_restriction | repeat_unrestricted, UNRESTRICTED),
+        Phase.RESTRICTED,
+        (restart | return_to_best, Phase.START),
+        (stalled | (perturbing & ~accepted), Phase.PERTURBATION),
+        (lift_restriction | repeat_unrestricted, Phase.UNRESTRICTED),
     )
     failure = first_status(
         (~perturbing | (state.rejections <= PERTURBATIONS), RUNNING),
