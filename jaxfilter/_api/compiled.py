@@ -105,9 +105,9 @@ def _keyed(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Callable
     """The key of the program, which is empty if it cannot be kept; and its function of arrays."""
     leaves, structure = jax.tree.flatten(eqx.filter(arguments, eqx.is_array, inverse=True))
 
-    def forget(_: _Weak) -> None:
-        with _programs.lock:
-            _programs.pop(key, None)
+    def forget(_: _Weak, programs: Recent = _programs) -> None:  # at exit, globals go first
+        with programs.lock:
+            programs.pop(key, None)
 
     leaves = [_Weak(leaf, forget) if inspect.isfunction(leaf) else leaf for leaf in leaves]
 

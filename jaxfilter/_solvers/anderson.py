@@ -7,7 +7,7 @@ The differences are kept orthonormal, so their least-squares problem needs no fa
 safeguard's envelope is after Zhang, O'Donoghue and Boyd (2020). The radius is ours.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -91,18 +91,11 @@ class Anderson(Solver):
     memory: int = eqx.field(default=5, static=True, kw_only=True)
 
     _default_max_steps = 100_000
+    _handles: ClassVar[set[str]] = {"root", "bounds"}
+    _algebra: ClassVar[Neumann] = Neumann()  # for the derivatives of its answer; its steps use none
 
     def __check_init__(self) -> None:
         check_count("memory", self.memory, 0)
-
-    @property
-    def _handles(self) -> set[str]:
-        return {"root", "bounds"}
-
-    @property
-    def _algebra(self) -> Neumann:
-        """Its steps use none, but the derivatives of its answer do."""
-        return Neumann()
 
     def _specialised(self, problem: Equations, unknowns: Any, args: tuple) -> Method:
         if not isinstance(problem, FixedPoint):

@@ -18,7 +18,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import (
-    epsilon,
     finite_or_zero,
     irregular,
     joined,
@@ -40,6 +39,13 @@ _POWERS = np.array([3 / 4, 1 / 2, 1 / 4])  # of eps: the distances of the sample
 _PATTERNS = 8  # of signs; with no more unknowns than this, the axes are tried too
 _TURNS = 5  # of each kind
 _MARGIN = 8
+
+
+class _Found(NamedTuple):
+    descends: Bool[Array, ""]
+    x: Float[Array, " n"]  # the lower point, if there is one
+    value: Float[Array, " m"]
+    slope_jumps: Bool[Array, ""]  # whether the result lies on a kink, to within rounding
 
 
 def sampled(problem: Equations | Program, result: Result) -> Result:
@@ -80,15 +86,15 @@ class _Neighbourhood(NamedTuple):
         here = self._cost(self.result.value) if is_fit else values[0]
         changes = values[-2 * lines :] - here[None]
         ahead, behind = (changes @ self._weights).reshape(lines, 2).T
-        rounding = _MARGIN * epsilon(here) * jnp.abs(here) @ jnp.abs(self._weights)
+        rounding = _MARGIN * self._eps * jnp.abs(here) @ jnp.abs(self._weights)
         is_parabola = jnp.abs(ahead - 4 * behind) <= ahead / _MARGIN + rounding
         is_plain = jnp.where(is_cut[1::2], jnp.minimum(ahead, behind) >= -rounding, is_parabola)
         return ~is_plain.all(), here, finite_or_zero(jnp.abs(changes)).max(0)
 
-    def search(self, here: Array, spread: Array) -> tuple[Array, Array, Array, Array]:
-        """Whether a point is lower; that point and its value; whether the slope jumps at x."""
+    def search(self, here: Array, spread: Array) -> _Found:
+        """Sample rays, each at three distances, until one descends."""
         problem, result, size = self
-        n, eps, distances = size.size, epsilon(size), self._distances
+        n, eps, distances = size.size, self._eps, self._distances
         # A multiplier comes from JAX's slopes too, so the penalties also outweigh the slopes seen.
         penalties = 2 * (jnp.abs(self._weights[1:]) + spread[0] / positive_or_one(spread[1:]))
         lower, upper = problem.limits if isinstance(problem, Program) else (size, size)
@@ -121,7 +127,7 @@ class _Neighbourhood(NamedTuple):
             slopes_at_x = select(number < 0, slopes, slopes_at_x)
 
             nearest, _, farthest = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
-            jumps = found[-1] | (_MARGIN * nearest > farthest + rounding / distances[-1])
+            jumps = found.slope_jumps | (_MARGIN * nearest > farthest + rounding / distances[-1])
 
             # The error that the test allows in x explains some descent. But on a kink JAX's slope
             # is no measure of that, and what the test took for noise may be the kink.
@@ -137,29 +143,29 @@ class _Neighbourhood(NamedTuple):
             is_borne_out = (along[1] < 0) & (_MARGIN * along < changes)
             is_lower = (falls > 0) & is_borne_out.at[0].set(falls[0] > least_jump)
             lowest = jnp.where(is_lower, changes, 0).argmin()
-            found = is_lower.any(), points[lowest], values[lowest], jumps
+            found = _Found(is_lower.any(), points[lowest], values[lowest], jumps)
 
+            # The next direction: downhill on the sphere at first, and then Wolfe's.
             is_blocked = jnp.where(slopes > 0, at_lower[None], at_upper[None])
             _, near, far = jnp.where(is_blocked, 0, slopes * size[None])
             across = _unit(_unit(far) - (_unit(far) @ direction) * direction)
             shortest = jnp.where(turn <= _TURNS, near, _shortest_between(shortest, near))
             turned = direction - across / (1 + turn).astype(size.dtype)
-            return (
-                number + 1,
-                select(turn < _TURNS, turned, -shortest),
-                shortest,
-                slopes_at_x,
-                found,
-            )
+            direction = select(turn < _TURNS, turned, -shortest)
+            return number + 1, direction, shortest, slopes_at_x, found
 
         rays, no = 4 * _TURNS * self._line_counts[1], jnp.array(False)
-        nothing = no, result.x, result.value, no
+        nothing = _Found(no, result.x, result.value, no)
         start = jnp.int32(-1), size, size, jnp.zeros((distances.size, n), size.dtype), nothing
-        return lax.while_loop(lambda s: (s[0] < rays) & ~s[-1][0], sample_ray, start)[-1]
+        return lax.while_loop(lambda s: (s[0] < rays) & ~s[-1].descends, sample_ray, start)[-1]
+
+    @property
+    def _eps(self) -> float:
+        return float(self.problem.unknowns.spacing.max())
 
     @property
     def _distances(self) -> Float[Array, " 3"]:
-        return jnp.asarray(epsilon(self.size) ** _POWERS, self.size.dtype)
+        return jnp.asarray(self._eps**_POWERS, self.size.dtype)
 
     @property
     def _line_counts(self) -> tuple[int, int]:
