@@ -1,5 +1,7 @@
 """Objects with `__array__`, here small stand-ins for those of pandas, and masked arrays."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +20,18 @@ class Series:
     def __array__(self, dtype=None, copy=None):
         return np.asarray(self.values, dtype)
 
-    def std(self):
-        return self.values.std(ddof=1)
+    def std(self, ddof=1):
+        return self.values.std(ddof=ddof)
+
+
+class Labelled(Series):
+    """Its labels run backwards."""
+
+    def __getitem__(self, label):
+        return self.values[::-1][label]
+
+    def __rmul__(self, factor):
+        return Labelled(float(factor) * self.values)
 
 
 class Frame(Series):
@@ -108,18 +120,24 @@ def test_text_is_refused_as_text():
     [
         lambda x, y: x - y.std() + 0 * (x * y).sum(),
         lambda x, y: jnp.exp(y) * x - (2 * y).std(),
-        lambda x, y: x * y - y[0],
+        lambda x, y: x * y - y[np.int64(0)],
+        lambda x, y: (y >= 0) * abs(y) * x - y.std(),
     ],
 )
 def test_a_call_never_has_two_meanings(fn):
-    labelled = Series(T)
-    labelled.iloc, labelled.index = labelled.values, np.array([3, 2, 1, 0])
     with pytest.raises(TypeError, match=r"would have another meaning.*np\.asarray"):
-        jf.root(fn, 1.0, labelled)
+        jf.root(fn, 1.0, Labelled(T))
 
 
 def test_what_has_one_meaning_is_not_refused():
-    def fn(x, y):
-        return (x * y).std() - jnp.std(y) * y.sum() / y[1]
+    def fn(x, y, factor):
+        return (x * abs(y)).std() - y.std(ddof=0) * sum(v for v in y) * (x * 0 + factor)[0]
 
-    assert_allclose(jf.root(fn, 1.0, Series(T), solver=jf.Newton()).x, 6)
+    partial = functools.partial(fn, factor=Series([1.0]))
+    assert_allclose(jf.root(partial, 1.0, Series(T), solver=jf.Newton()).x, 6)
+
+
+def test_multistart_with_array_likes_as_data_and_as_bounds():
+    options = {"args": Series([1.0, 2]), "bounds": (Series([0, 0]), 9), "solver": jf.Newton()}
+    many = jf.multistart(jf.root, lambda x, y: x * y - 4, np.ones((2, 2)), **options)
+    assert_allclose(many.best.x, [4, 2])

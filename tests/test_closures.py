@@ -1,5 +1,7 @@
 """A new function with the structure of a recent one compiles nothing, and is never stale."""
 
+import collections
+import dataclasses
 import os
 import subprocess
 import sys
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
 from jaxfilter._engine import threads
+from jaxfilter._tracing.caches import state_of
 
 pytestmark = pytest.mark.transforms
 
@@ -192,6 +195,25 @@ def test_objects_are_examined_at_every_call(caplog):
     with jax.log_compiles():  # counting its calls changes no program
         assert jf.root(fn, 1.0, holder, solver=jf.Newton()).x == 7
     assert "Compiling jit(call)" not in caplog.text
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    inner: object
+
+
+def test_every_change_inside_an_object_changes_its_key():
+    model = Model()
+    model.rows, model.names, model.itself = collections.deque([1]), {"a": 1}, model
+    keys = [state_of(Frozen(model))]
+    for change in (
+        lambda: model.rows.append(2),
+        lambda: model.names.update(b=model.names.pop("a")),
+    ):
+        change()
+        keys.append(state_of(Frozen(model)))
+    assert len(set(keys)) == 3
+    assert state_of(Frozen(model)) == keys[-1]
 
 
 def test_threads_share_one_program(caplog):

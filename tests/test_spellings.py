@@ -47,6 +47,7 @@ def is_smooth(fn):
         lambda x: jnp.ones(3)[x.astype(int)],
         lambda x: jnp.interp(x, np.arange(3.0), np.ones(3)),
         lambda x: jnp.sqrt(x * x),
+        lambda x: ((x + 1j) ** 0.5).real,
         lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
         lambda x: x.at[0].apply(jnp.abs),
         lambda x: jax.pure_callback(np.abs, x, x),
@@ -168,6 +169,36 @@ def test_samples_find_a_descent_that_the_analysis_cannot(dtype):
     assert (sol.fun[:5] < 0).all()
     assert_allclose(sol.fun, jax.vmap(hidden)(sol.x, weights), rtol=1e-3)
     assert np.isnan(slopes).all()  # nothing says how the kink holds the last one
+
+
+def test_a_narrow_cone_of_descent_from_the_start():
+    def cone(x):
+        return x @ x - jax.nn.relu(x.sum() - 5 * abs(x[1] - 3 * x[0]))
+
+    sol = jf.minimize(lambda x: lax.map(cone, x[None])[0], np.zeros(2))
+    assert sol.status == jf.Status.NONSMOOTH
+    assert sol.fun < 0
+
+
+def test_large_unknowns_do_not_mask_a_kink():
+    def fn(x):
+        ramp = lax.map(jax.nn.relu, x)[11]
+        return (ramp - 1) ** 2 + ((x[:11] - 1000) ** 2).sum()
+
+    assert jf.minimize(fn, np.r_[np.ones(11), 0]).status == jf.Status.NONSMOOTH
+
+
+def test_a_narrow_peak_far_from_the_origin_is_no_kink():
+    wavelengths = np.linspace(6559, 6567, 41, dtype="float32")
+
+    def line(centre):
+        return (1 + jnp.minimum(wavelengths - centre, 9) ** 2 / 5) ** -2.5
+
+    def fitted(p):
+        return jf.least_squares(lambda c: line(c) - line(p), np.float32(6563.3), solver=solver).x
+
+    solver = jf.TrustRegionFilter()
+    assert_allclose(jax.jit(jax.grad(fitted))(np.float32(6563.03)), 1, rtol=1e-4)
 
 
 def test_stepping_takes_the_samples_too():

@@ -116,10 +116,9 @@ def _keyed(fn: Callable[..., PyTree], arguments: tuple) -> tuple[tuple, Callable
         rest = jax.tree.unflatten(structure, alive)
         return on_each_device(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
 
-    key: tuple = fn, structure, *((type(leaf), leaf) for leaf in leaves)
     try:
-        hash(key)
-        key += tuple(map(state_of, leaves))
+        hash(tuple(leaves))
+        hash(key := (fn, structure, *map(state_of, leaves)))
     except (TypeError, ValueError):  # an argument that cannot be examined may have been changed
         key = ()
     return key, call

@@ -26,6 +26,7 @@ from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.starts import checked_starts, sample_starts
 from jaxfilter._termination.root import default_tolerance
+from jaxfilter._tracing.array_likes import plain
 
 SOLVES = root, fixed_point, least_squares, minimize
 SOLVES_ARE = "`solve` must be `jf.root`, `jf.least_squares`, `jf.minimize` or `jf.fixed_point`."
@@ -179,6 +180,8 @@ def _gather_and_rank(solve: Callable, parts: list[Solution], starts: PyTree, *re
 def _solve_all(
     arrays: PyTree, solve: Callable, fn: Callable, static: PyTree, mesh: Mesh | None, options: dict
 ) -> Solution:
+    options = {name: value if name == "args" else plain(value) for name, value in options.items()}
+
     def solve_one(x0: PyTree) -> Solution:
         return eqx.filter(solve(fn, eqx.combine(x0, static), **options), eqx.is_array)
 

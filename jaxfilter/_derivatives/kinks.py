@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxfilter._arrays import constant, epsilon, irregular, joined, select
+from jaxfilter._arrays import constant, epsilon, irregular, joined, positive_or_one, select
 from jaxfilter._derivatives.implicit import Conditions, with_derivatives
 from jaxfilter._derivatives.kkt import kkt_conditions
 from jaxfilter._linalg.choice import Dense
@@ -53,7 +54,7 @@ def with_derivatives_on_kinks(
     is_smooth = result.success if kinks is None else result.success & ~kinks.is_on_kink
     if result.slope_jumps is not None:
         is_smooth &= ~result.slope_jumps
-    if not all(function.is_smooth for function in problem.functions):
+    if any(function.may_tie for function in problem.functions):
         conditions = _off_ties(conditions, n)
     off = with_derivatives(conditions, problem, x0, z, outputs, is_smooth, *extras)
     if kinks is None or not can_restate(n, kinks.held.size):
@@ -67,30 +68,32 @@ def with_derivatives_on_kinks(
 
 
 def _off_ties(conditions: Conditions, n: int) -> Conditions:
-    """The conditions a few roundings away, where every choice takes one of its pieces.
+    """The conditions; but if G_z jumps at z, a few roundings away, where no choice is tied.
 
-    At a tie JAX may average their slopes. That gives neither one-sided derivative, nor the right
-    curvature of a smooth function such as `hypot`. The test for a multiple root doubles the
-    distance, so that its Newton step does not return to the tie.
+    At a tie JAX may average the slopes of two pieces. That gives neither one-sided derivative, nor
+    the right curvature of a smooth function such as `hypot`.
     """
 
-    def moved(z: Array, coarseness: Any = 1) -> Array:
-        x, least = constant(z[:n]), float(jnp.finfo(z.dtype).tiny) ** 0.5
-        distance = jnp.maximum(16 * epsilon(x) * jnp.abs(x), least) * irregular(x)
-        return joined([z[:n] + coarseness * distance, z[n:]])
+    def frame(problem: Any, z: Array, *extras: Array) -> tuple[PyTree, Any]:
+        (own, is_sound), eps = conditions.frame(problem, z, *extras), epsilon(z)
+        distance = jnp.maximum(16 * eps * jnp.abs(z), float(jnp.finfo(z.dtype).tiny) ** 0.5)
+        shift = (distance * irregular(z)).at[n:].set(0)
+        system = conditions.system(problem, z, own)
+        direction = positive_or_one(jnp.abs(z)) * irregular(z) ** 2
+        counts = jnp.arange(3, dtype=z.dtype)
+        at, beside, beyond = lax.map(lambda k: system.slope(z + k * shift) @ direction, counts)
+        jumps = abs(beside - at) > 4 * abs(beyond - beside) + eps**0.5 * abs(beside)
+        return (own, jnp.where(jumps.any(), shift, 0)), is_sound
 
     def system(problem: Any, z: Array, frame: PyTree) -> Any:
-        own = conditions.system(problem, z, frame)
-
-        def equations(z: Array, coarseness: Any = 1) -> Array:
-            return own.equations(moved(z, coarseness), coarseness)
-
-        return own._replace(equations=equations)
+        own, shift = conditions.system(problem, z, frame[0]), frame[1]
+        # The test for a multiple root doubles it, so that its Newton step ends beside the tie too.
+        return own._replace(equations=lambda z, times=1: own.equations(z + times * shift, times))
 
     def outputs(problem: Any, z: Array, frame: PyTree) -> PyTree:
-        return conditions.outputs(problem, moved(z), frame)
+        return conditions.outputs(problem, z + frame[1], frame[0])
 
-    return conditions._replace(system=system, outputs=outputs)
+    return conditions._replace(frame=frame, system=system, outputs=outputs)
 
 
 def _scaled(z: Array, scales: Scales) -> Array:

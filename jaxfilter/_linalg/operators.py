@@ -90,11 +90,6 @@ class ImplicitSystem(NamedTuple):
         return LinearMap.jacobian(lambda z: self.equations(z, coarseness), z, self.has_forward_mode)
 
 
-def is_steady(solution: Array, side: Array, change: Array) -> Bool[Array, ""]:
-    """Whether G_z times a solution hardly changes with the increments, which may hide a zero."""
-    return abs(solution) @ abs(change) <= MULTIPLE_ROOT * abs(solution) @ abs(side)
-
-
 class LinearSolver(Protocol):
     """Solves with G_z. It is a pytree of arrays, which are finite even if G_z is not."""
 

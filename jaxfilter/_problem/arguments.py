@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfilter._tracing.array_likes import without_labels
+from jaxfilter._tracing.array_likes import call_plainly
 from jaxfilter._tracing.function import Function
 from jaxfilter._tracing.layout import Layout, as_float_arrays
 
@@ -83,7 +83,7 @@ def _less(value: PyTree, x: PyTree) -> PyTree:
 def call_explained(name: str, fn: Callable, *arguments: PyTree) -> PyTree:
     """Call a function of the user's, and put the errors of tracing it in the user's terms."""
     try:
-        return fn(*without_labels(fn, arguments))
+        return call_plainly(fn, *arguments)
     except (TypeError, ValueError, IndexError) as error:
         if (diagnosis := _diagnosis(error)) is None:
             raise

@@ -36,7 +36,8 @@ from jaxfilter._tracing.walker import gradient_of, has_library_loop
 
 # These are heuristics of ours.
 _POWERS = np.array([3 / 4, 1 / 2, 1 / 4])  # of eps: the distances of the samples, in units of size
-_PATTERNS = 8  # of signs; with no more unknowns than this, the axes are tried too
+_PATTERNS = 8  # of signs; as many of the axes are searched
+_MOST_AXES = 256  # with more unknowns, the lines are only the patterns
 _TURNS = 5  # of each kind
 _MARGIN = 8
 
@@ -53,6 +54,8 @@ def sampled(problem: Equations | Program, result: Result) -> Result:
     assert problem.least_size is not None
     around = _Neighbourhood(problem, result, jnp.maximum(jnp.abs(result.x), problem.least_size))
     is_doubtful, *found = or_zeros(result.success, around.along_lines)
+    # A start that is exactly stationary is the most likely point to lie on a kink.
+    is_doubtful |= result.success & (result.stats.steps == 0) & (result.optimality == 0)
     descends, x, value, slope_jumps = rarely(is_doubtful, lambda: around.search(*found))
     lower = result._replace(x=x, value=value, status=jnp.int32(Status.NONSMOOTH))
     if isinstance(problem, Equations):
@@ -67,8 +70,8 @@ class _Neighbourhood(NamedTuple):
     result: Result
     size: Float[Array, " n"]
 
-    def along_lines(self) -> tuple[Bool[Array, ""], Array, Array]:
-        """Whether some line is no parabola; the values at x; and the most that each changed."""
+    def along_lines(self) -> tuple[Bool[Array, ""], Array, Array, Array]:
+        """Whether some line is no parabola, and the arguments of `search`."""
         distance, (patterns, lines) = self._distances[-1], self._line_counts
         is_near_bound = jnp.logical_or(*self._near_bounds(distance))
 
@@ -89,10 +92,15 @@ class _Neighbourhood(NamedTuple):
         rounding = _MARGIN * self._eps * jnp.abs(here) @ jnp.abs(self._weights)
         is_parabola = jnp.abs(ahead - 4 * behind) <= ahead / _MARGIN + rounding
         is_plain = jnp.where(is_cut[1::2], jnp.minimum(ahead, behind) >= -rounding, is_parabola)
-        return ~is_plain.all(), here, finite_or_zero(jnp.abs(changes)).max(0)
+        doubtful_first = patterns + jnp.argsort(is_plain[patterns:])[:_PATTERNS].astype(jnp.int32)
+        starts = joined([jnp.arange(patterns, dtype=jnp.int32), doubtful_first])
+        return ~is_plain.all(), starts, here, finite_or_zero(jnp.abs(changes)).max(0)
 
-    def search(self, here: Array, spread: Array) -> _Found:
-        """Sample rays, each at three distances, until one descends."""
+    def search(self, starts: Array, here: Array, spread: Array) -> _Found:
+        """Sample rays that begin on the lines `starts`, until one descends.
+
+        `here` holds the values at x, and `spread` the most that each changed along the lines.
+        """
         problem, result, size = self
         n, eps, distances = size.size, self._eps, self._distances
         # A multiplier comes from JAX's slopes too, so the penalties also outweigh the slopes seen.
@@ -118,7 +126,7 @@ class _Neighbourhood(NamedTuple):
             """The first ray has no length, and gives the slopes at x."""
             number, direction, shortest, slopes_at_x, found = state
             start, turn = jnp.divmod(number, 2 * _TURNS)
-            fresh = jnp.where(start % 2 == 0, 1, -1) * self._line(start // 2)
+            fresh = jnp.where(start % 2 == 0, 1, -1) * self._line(starts[start // 2])
             direction = jnp.where(number < 0, 0, _unit(jnp.where(turn == 0, fresh, direction)))
             points = jax.vmap(lambda distance: self._point(distance * direction))(distances)
             pairs = points, distances == distances[0]
@@ -126,21 +134,26 @@ class _Neighbourhood(NamedTuple):
             slopes, steps = finite_or_zero(slopes), points - result.x[None]
             slopes_at_x = select(number < 0, slopes, slopes_at_x)
 
-            nearest, _, farthest = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
-            jumps = found.slope_jumps | (_MARGIN * nearest > farthest + rounding / distances[-1])
+            # A jump is much the same at every distance.
+            nearest, *others = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
+            least = jnp.maximum(others[0] / 2, (others[1] + rounding / distances[-1]) / _MARGIN)
+            jumps = found.slope_jumps | (nearest > least)
 
             # The error that the test allows in x explains some descent. But on a kink JAX's slope
             # is no measure of that, and what the test took for noise may be the kink.
             explained = jnp.maximum(-steps @ slopes_at_x[1], 0)
+            left_over = jnp.abs(steps) @ jnp.abs(slopes_at_x[0])
             explained = jnp.where(
                 jumps | (result.kinks is not None and result.kinks.is_on_kink),
                 jnp.where(is_by_noise, 0, explained),
-                explained + jnp.abs(steps) @ jnp.abs(slopes_at_x[0]),
+                explained + left_over,
             )
             falls = -changes - 2 * explained - rounding
             # Noise is not borne out by the slopes on the way, nor as large as a jump must be.
             along = (slopes * steps).sum(1)
-            is_borne_out = (along[1] < 0) & (_MARGIN * along < changes)
+            is_borne_out = (
+                (along[0] <= 2 * left_over[0]) & (along[1] < 0) & (_MARGIN * along < changes)
+            )
             is_lower = (falls > 0) & is_borne_out.at[0].set(falls[0] > least_jump)
             lowest = jnp.where(is_lower, changes, 0).argmin()
             found = _Found(is_lower.any(), points[lowest], values[lowest], jumps)
@@ -154,7 +167,7 @@ class _Neighbourhood(NamedTuple):
             direction = select(turn < _TURNS, turned, -shortest)
             return number + 1, direction, shortest, slopes_at_x, found
 
-        rays, no = 4 * _TURNS * self._line_counts[1], jnp.array(False)
+        rays, no = 4 * _TURNS * starts.size, jnp.array(False)
         nothing = _Found(no, result.x, result.value, no)
         start = jnp.int32(-1), size, size, jnp.zeros((distances.size, n), size.dtype), nothing
         return lax.while_loop(lambda s: (s[0] < rays) & ~s[-1].descends, sample_ray, start)[-1]
@@ -170,14 +183,16 @@ class _Neighbourhood(NamedTuple):
     @property
     def _line_counts(self) -> tuple[int, int]:
         """Of patterns, and of all. An ODE solve gets one line, which still crosses every kink."""
-        if any(has_library_loop(function.jaxpr) for function in self.problem.functions):
+        functions, n = self.problem.functions, self.size.size
+        is_dear = any(has_library_loop(function.jaxpr) for function in functions)
+        if n == 1 or (is_dear and not any(function.switches for function in functions)):
             return 1, 1
-        patterns = min(2 ** ((n := self.size.size) - 1), _PATTERNS)
-        return patterns, patterns + (n if 1 < n <= _PATTERNS else 0)
+        return _PATTERNS, _PATTERNS + (n if n <= _MOST_AXES else 0)
 
     def _line(self, number: Array) -> Float[Array, " n"]:
         patterns, axes = self._line_counts[0], jnp.arange(self.size.size, dtype=jnp.int32)
-        pattern = walsh_signs(number, self.size) * irregular(self.size)
+        sizes = 0.2 + 0.8 * ((irregular(self.size) * (3 + 4 * number).astype(self.size.dtype)) % 1)
+        pattern = walsh_signs(number, self.size) * sizes
         return jnp.where(number < patterns, pattern, axes == number - patterns)
 
     def _point(self, step: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -1,18 +1,14 @@
 """Objects with `__array__`, such as those of pandas and xarray, and NumPy's masked arrays."""
 
-import contextlib
-import operator
-import warnings
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
-
-# pandas divides a variance by n − 1, skips NaN, and reduces a table column by column.
-_STATISTICS = "std", "var", "sum", "prod", "mean", "min", "max", "cumsum", "argmin", "argmax"
 
 
 def is_array_like(leaf: Any) -> bool:
@@ -93,18 +89,17 @@ def _numbers(leaf: Any) -> Any:
     array = as_array(leaf, "args")
     if array.dtype.kind not in "biufc":
         return leaf
-    names = {name for name in _STATISTICS if _differs(leaf, array, name)}
     labels = np.asarray(leaf.index if hasattr(leaf, "iloc") else [])
-    if labels.dtype.kind in "iu" and (labels != np.arange(labels.size)).any():
-        names.add("__getitem__")
-    return _Unlabelled(array, frozenset(names))
+    has_labels = labels.dtype.kind in "iu" and (labels != np.arange(labels.size)).any()
+    return _Unlabelled(array, _Source(leaf, (type(leaf), has_labels, np.isnan(array).any())))
 
 
-def _differs(leaf: Any, array: np.ndarray, method: str) -> bool:
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        own, plain = np.asarray(getattr(leaf, method)()), getattr(array, method)()
-        return own.shape != plain.shape or not np.allclose(own, plain, 1e-9, 0, equal_nan=True)
-    return False  # the object lacks the method, so it has only one meaning
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """An array-like. Those of one kind share a program."""
+
+    value: Any = dataclasses.field(compare=False)
+    kind: tuple = ()
 
 
 class _Ambiguous(TypeError):
@@ -112,59 +107,67 @@ class _Ambiguous(TypeError):
 
 
 class _Unlabelled(eqx.Module):
-    """The array of an array-like. It refuses the methods that have another meaning there."""
+    """The array of an array-like. It also makes each call on the object, and compares the two."""
 
     _array: Any
-    _ambiguous: frozenset[str] = eqx.field(static=True)
+    _source: _Source = eqx.field(static=True)
 
     def __jax_array__(self) -> Any:
         return self._array
 
+    def __iter__(self) -> Iterator:
+        return iter(self._array)
+
     def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_ambiguous", ()):
-            call = "y[i]" if name == "__getitem__" else f"y.{name}()"
-            raise _Ambiguous(
-                f"The function does arithmetic with an array-like y in `args`, so y becomes an "
-                f"array, for which `{call}` would have another meaning. Pass `np.asarray(y)` to "
-                f"have that of NumPy, or compute `{call}` outside the function."
-            )
-        return getattr(object.__getattribute__(self, "_array"), name)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, int):
-            return self.__getattr__("__getitem__")(index)
-        return _Unlabelled(self._array[index], self._ambiguous)
-
-    def __len__(self) -> int:
-        return len(self._array)
+        found = getattr(object.__getattribute__(self, "_array"), name)
+        return functools.partial(_compared, name, self) if callable(found) else found
 
 
-def _arithmetic(name: str, order: int) -> Callable:
-    def method(self: _Unlabelled, *others: Any) -> Any:
-        operands = [getattr(one, "_array", one) for one in (self, *others)]
-        result = getattr(operator, name)(*operands[::order])
-        # Beside a traced value the object itself could not be used, so there is only one meaning.
-        is_traced = any(isinstance(other, jax.core.Tracer) for other in others)
-        return result if is_traced else _Unlabelled(result, self._ambiguous)
+def _compared(name: str, *operands: Any, **options: Any) -> Any:
+    def call(read: Callable[[_Unlabelled], Any]) -> Any:
+        first, *others = (read(v) if isinstance(v, _Unlabelled) else v for v in operands)
+        return getattr(first, name)(*others, **options)
 
-    return method
-
-
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "neg", "lt", "gt"):
-    setattr(_Unlabelled, f"__{_name}__", _arithmetic(_name, 1))
-    setattr(_Unlabelled, f"__r{_name}__", _arithmetic(_name, -1))
-
-
-def without_labels(fn: Callable, arguments: tuple) -> tuple:
-    """The arguments with plain arrays, once a trial call has shown that `fn` is not ambiguous."""
-    leaves, structure = jax.tree.flatten(arguments, lambda node: isinstance(node, _Unlabelled))
-    if not any(isinstance(leaf, _Unlabelled) for leaf in leaves):
-        return arguments
+    result = call(lambda operand: operand._array)
+    if any(isinstance(operand, jax.core.Tracer) for operand in operands):
+        return result
     try:
-        jax.eval_shape(lambda: [fn(*arguments)][:0])
-    except _Ambiguous:
-        raise
-    except Exception:  # It needs a true array; or else the true call will raise this again.
-        pass
-    arrays = [leaf._array if isinstance(leaf, _Unlabelled) else leaf for leaf in leaves]
-    return jax.tree.unflatten(structure, arrays)
+        own, bare = call(lambda v: v._source.value), call(lambda v: np.asarray(v._source.value))
+        agree = np.shape(own) == np.shape(bare) and np.allclose(own, bare, 1e-5, 0, True)
+    except Exception:  # The object cannot do this, so it has only one meaning.
+        return result
+    if not agree:
+        raise _Ambiguous(
+            f"The function needs an array-like y in `args` as an array, for which `y.{name}(...)` "
+            "would have another meaning. Pass `np.asarray(y)` to have that of NumPy, or make that "
+            "call outside the function."
+        )
+    return _Unlabelled(result, _Source(own)) if is_array_like(own) else result
+
+
+_OPERATORS = "add sub mul truediv floordiv mod pow matmul and or neg abs invert lt le gt ge"
+for _name in f"{_OPERATORS} len getitem".split():
+    for _method in f"__{_name}__", f"__r{_name}__":
+        setattr(_Unlabelled, _method, lambda *operands, name=_method: _compared(name, *operands))
+
+
+def plain(tree: PyTree) -> PyTree:
+    """The tree with true arrays for its array-likes."""
+    leaves, structure = jax.tree.flatten(tree, lambda node: isinstance(node, _Unlabelled))
+    if not any(isinstance(leaf, _Unlabelled) for leaf in leaves):
+        return tree
+    return jax.tree.unflatten(
+        structure, [v._array if type(v) is _Unlabelled else v for v in leaves]
+    )
+
+
+def call_plainly(fn: Callable, *arguments: PyTree) -> PyTree:
+    """Call `fn` with true arrays, once a trial has shown that no call in it has two meanings."""
+    if (plainly := plain(given := (fn, *arguments))) is not given:
+        try:
+            jax.eval_shape(lambda: [fn(*arguments)][:0])
+        except _Ambiguous:
+            raise
+        except Exception:  # It needs a true array; or else the true call will raise this again.
+            pass
+    return plainly[0](*plainly[1:])

@@ -1,5 +1,7 @@
 """What a cache of programs needs: a bounded store, and keys that never outlive their data."""
 
+import collections
+import dataclasses
 import hashlib
 import inspect
 import threading
@@ -69,18 +71,26 @@ def copied(part: Any) -> Any:
 
 
 def state_of(root: Any) -> Hashable:
-    """The present attributes of an object whose hash ignores them, at any depth."""
+    """The present contents of an object, at any depth, so far as its hash may ignore them."""
     state, seen, waiting = [], set(), [root]
     while waiting:
         part = waiting.pop()
         part = part.__self__ if inspect.ismethod(part) else part
+        is_plain = type(part).__hash__ in (object.__hash__, None)
+        if isinstance(part, np.ndarray):
+            state.append(key_of(part))
+        else:
+            state.append(_Identity(part) if is_plain else (type(part), part))
         is_global = inspect.ismodule(part) or inspect.isclass(part) or inspect.isfunction(part)
-        is_plain = type(part).__hash__ in (object.__hash__, None) and not eqx.is_array(part)
-        if is_plain and not is_global and id(part) not in seen:
+        is_closed = is_global or eqx.is_array(part) or id(part) in seen
+        if (is_plain or dataclasses.is_dataclass(part)) and not is_closed:
             seen.add(id(part))
             # The default state for pickling holds both the `__dict__` and the slots.
-            leaves = jax.tree.leaves(object.__getstate__(part))
-            state += [key_of(v) if isinstance(v, np.ndarray) else _Identity(v) for v in leaves]
+            contents = object.__getstate__(part)
+            if isinstance(part, set | collections.deque):
+                contents = list(part)
+            leaves, structure = jax.tree.flatten(contents)
+            state.append(structure)
             waiting += leaves
     return tuple(state)
 

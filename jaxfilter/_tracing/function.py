@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfilter._tracing.layout import Layout
+from jaxfilter._tracing.primitives import STEEP
 from jaxfilter._tracing.rerolling import rerolled
 from jaxfilter._tracing.singularities import without_false_nans
 from jaxfilter._tracing.switches import may_have_kinks, with_marked_switches
@@ -83,6 +84,12 @@ class Function(eqx.Module):
     @property
     def size(self) -> int:
         return self.layout.size
+
+    @property
+    def may_tie(self) -> bool:
+        """Whether it may choose between two pieces. A root or a power alone does not."""
+        varied = [False] * len(self.data) + [True]
+        return not self.is_smooth and may_have_kinks(self.jaxpr.jaxpr, varied, STEEP)
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.with_aux(x)[0]

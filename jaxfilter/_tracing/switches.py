@@ -9,11 +9,12 @@ are followed here, but for any that is not known to be smooth.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Float
 
@@ -62,14 +63,14 @@ class Switches(NamedTuple):
     signature: Float[Array, " s"]  # sign z; at z = 0, the σ of JAX's own derivative
 
 
-def may_have_kinks(jaxpr: Any, varied: Sequence[bool]) -> bool:
+def may_have_kinks(jaxpr: Any, varied: Sequence[bool], ignored: Container[str] = ()) -> bool:
     """False only if every operation that the `varied` inputs reach is known to be smooth."""
     moving = dependents(jaxpr, varied, blocked="")
     for eqn in jaxpr.eqns:
         name, flags = name_of(eqn), [not isinstance(a, Literal) and a in moving for a in eqn.invars]
-        if not any(flags) or not eqn.outvars:
+        if not any(flags) or name.startswith("debug_"):
             continue
-        if name not in _OPENED and not _is_smooth(eqn):
+        if name not in _OPENED and name not in ignored and not _is_smooth(eqn):
             return True
         if name == "scan":  # any part of the carry may come to vary
             consts, carry, sliced = scan_operands(eqn, flags)
@@ -79,7 +80,9 @@ def may_have_kinks(jaxpr: Any, varied: Sequence[bool]) -> bool:
             inner = [
                 flag and is_inexact(v.aval) for flag, v in zip(given, body.invars, strict=True)
             ]
-            if body.debug_info.func_name not in _SMOOTH_RULES and may_have_kinks(body, inner):
+            if body.debug_info.func_name not in _SMOOTH_RULES and may_have_kinks(
+                body, inner, ignored
+            ):
                 return True
     return False
 
@@ -87,7 +90,7 @@ def may_have_kinks(jaxpr: Any, varied: Sequence[bool]) -> bool:
 def _is_smooth(eqn: JaxprEqn) -> bool:
     name, last = name_of(eqn), eqn.invars[-1]
     if name == "pow":  # `x**2.0` is written as often as `x**2`
-        return isinstance(last, Literal) and last.val % 1 == 0
+        return isinstance(last, Literal) and bool(np.all(last.val == np.round(np.real(last.val))))
     return name in SMOOTH and (name != "convert_element_type" or is_inexact(eqn.outvars[0].aval))
 
 

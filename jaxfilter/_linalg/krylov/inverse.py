@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfilter._arrays import epsilon, norm
 from jaxfilter._linalg.krylov.solve import krylov_solve, solve_or_nan, with_even_rows
 from jaxfilter._linalg.linear_map import random_weights
-from jaxfilter._linalg.operators import MULTIPLE_ROOT, ImplicitSystem, is_steady
+from jaxfilter._linalg.operators import MULTIPLE_ROOT, ImplicitSystem
 
 
 class KrylovInverse(NamedTuple):
@@ -24,9 +24,7 @@ class KrylovInverse(NamedTuple):
         random_side = jnp.where(held, 0, random_weights(z, 3))
         tolerance = epsilon(z) ** 0.25 / z.size**0.5
         tested, helper = (matrix, forward) if matrix.transposed is None else (matrix.T, backward)
-        found, coarser = krylov_solve(tested, random_side, tolerance, helper), system.slope(z, 2)
-        change = (coarser if matrix.transposed is None else coarser.T) @ found.x - random_side
-        has_full_rank = (found.error <= tolerance) & is_steady(found.x, random_side, change)
+        has_full_rank = krylov_solve(tested, random_side, tolerance, helper).error <= tolerance
 
         # The first pass finds a Newton step, and the second how much G_z changes along it.
         def newton(rhs: Array, _: None) -> tuple[Array, Array]:

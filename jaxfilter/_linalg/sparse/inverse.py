@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, norm, only_if
 from jaxfilter._linalg.linear_map import LinearMap, Product, random_weights
-from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem, is_steady
+from jaxfilter._linalg.operators import MULTIPLE_ROOT, ApproximateInverse, ImplicitSystem
 from jaxfilter._linalg.sparse.jacobian import SparseJacobian
 from jaxfilter._linalg.sparse.matrix import SparseMatrix, masked
 from jaxfilter._linalg.sparse.refinement import Factors, refined
@@ -46,8 +46,7 @@ class SparseInverse(NamedTuple):
         def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple]:
             rhs = jnp.where(tests_rank, random_side, rhs)
             step, is_solved = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _TEST_POWER)
-            change = system.slope(jnp.where(tests_rank, z, z - step), 2) @ step - matrix @ step
-            is_solved &= is_steady(step, rhs, change)
+            change = system.slope(z - step, 2) @ step - matrix @ step
             return change, (norm(jnp.where(is_tested, inverse.column_sizes * step, 0)), is_solved)
 
         _, (sizes, are_solved) = lax.scan(newton, system.equations(z), jnp.arange(3) == 2)
