@@ -180,6 +180,7 @@ def test_a_narrow_cone_of_descent_from_the_start():
     assert sol.fun < 0
 
 
+@pytest.mark.slow
 def test_large_unknowns_do_not_mask_a_kink():
     def fn(x):
         ramp = lax.map(jax.nn.relu, x)[11]
@@ -188,6 +189,7 @@ def test_large_unknowns_do_not_mask_a_kink():
     assert jf.minimize(fn, np.r_[np.ones(11), 0]).status == jf.Status.NONSMOOTH
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_far_from_the_origin_is_no_kink():
     wavelengths = np.linspace(6559, 6567, 41, dtype="float32")
 
@@ -201,12 +203,25 @@ def test_a_narrow_peak_far_from_the_origin_is_no_kink():
     assert_allclose(jax.jit(jax.grad(fitted))(np.float32(6563.03)), 1, rtol=1e-4)
 
 
+@pytest.mark.parametrize("solve", [jf.minimize, jf.least_squares])
+def test_kinks_under_strict_promotion(solve):
+    def total(p):
+        def fn(x):
+            return (jnp.where((x > 0) & (x < 5), x, 0) + jnp.sqrt(p * jnp.abs(x))).sum()
+
+        return solve(fn, np.ones(2, "float32"), bounds=(0, 1)).x.sum()
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(total), np.float32(1)).dtype == "float32"
+
+
 def test_stepping_takes_the_samples_too():
     state = jf.init(jf.minimize, hidden, np.zeros(2), np.eye(6)[0])
     assert not state.running
     assert state.solution().status == jf.Status.NONSMOOTH
 
 
+@pytest.mark.slow
 def test_a_loop_with_interp_leaves_the_other_kinks_followed():
     def fn(x):
         table = np.linspace(-9, 9, 5)
@@ -218,6 +233,7 @@ def test_a_loop_with_interp_leaves_the_other_kinks_followed():
     assert_allclose(sol.x, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda fn: fn, lambda fn: lambda x: lax.map(fn, x[None])[0]])
 def test_the_derivative_at_a_tie_in_a_smooth_function(wrap):
     def nearest(p):  # p (1 − 1/‖p‖)
@@ -228,6 +244,7 @@ def test_the_derivative_at_a_tie_in_a_smooth_function(wrap):
     assert_allclose(slope, [1 - 72**-0.5, 72**-0.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{}, {"sparse": True}, {"matrix_free": True}], ids=str)
 def test_the_derivative_of_a_root_on_a_kink_is_one_sided(form):
     def fn(x, p, knot, slope):

@@ -126,7 +126,8 @@ class _Neighbourhood(NamedTuple):
             """The first ray has no length, and gives the slopes at x."""
             number, direction, shortest, slopes_at_x, found = state
             start, turn = jnp.divmod(number, 2 * _TURNS)
-            fresh = jnp.where(start % 2 == 0, 1, -1) * self._line(starts[start // 2])
+            sign = jnp.where(start % 2 == 0, 1, -1)
+            fresh = sign * self._line(starts[start // 2])
             direction = jnp.where(number < 0, 0, _unit(jnp.where(turn == 0, fresh, direction)))
             points = jax.vmap(lambda distance: self._point(distance * direction))(distances)
             pairs = points, distances == distances[0]
@@ -134,9 +135,10 @@ class _Neighbourhood(NamedTuple):
             slopes, steps = finite_or_zero(slopes), points - result.x[None]
             slopes_at_x = select(number < 0, slopes, slopes_at_x)
 
-            # A jump is much the same at every distance.
-            nearest, *others = (jnp.abs(slopes - slopes_at_x) * size[None]).max(1)
-            least = jnp.maximum(others[0] / 2, (others[1] + rounding / distances[-1]) / _MARGIN)
+            # A jump is much the same at every distance. On a bound the slope may be infinite.
+            rises = jnp.where((at_lower | at_upper)[None], 0, slopes - slopes_at_x)
+            nearest, middle, farthest = jnp.abs(rises * size[None]).max(1)
+            least = jnp.maximum(middle / 2, (farthest + rounding / distances[-1]) / _MARGIN)
             jumps = found.slope_jumps | (nearest > least)
 
             # The error that the test allows in x explains some descent. But on a kink JAX's slope
@@ -161,10 +163,14 @@ class _Neighbourhood(NamedTuple):
             # The next direction: downhill on the sphere at first, and then Wolfe's.
             is_blocked = jnp.where(slopes > 0, at_lower[None], at_upper[None])
             _, near, far = jnp.where(is_blocked, 0, slopes * size[None])
-            across = _unit(_unit(far) - (_unit(far) @ direction) * direction)
-            shortest = jnp.where(turn <= _TURNS, near, _shortest_between(shortest, near))
+            uphill = _unit(far) + self._pattern(number) / _MARGIN  # a level sphere is explored too
+            across = _unit(uphill - (uphill @ direction) * direction)
+            is_first = (turn <= _TURNS) | ~shortest.any()
+            shortest = jnp.where(is_first, near, _shortest_between(shortest, near))
+            shortest = jnp.where(_MARGIN * norm(near) > norm(far), shortest, 0)  # if on a kink
             turned = direction - across / (1 + turn).astype(size.dtype)
-            direction = select(turn < _TURNS, turned, -shortest)
+            direction = select(shortest.any(), -shortest, sign * self._pattern(number))
+            direction = select(turn < _TURNS, turned, direction)
             return number + 1, direction, shortest, slopes_at_x, found
 
         rays, no = 4 * _TURNS * starts.size, jnp.array(False)
@@ -191,9 +197,14 @@ class _Neighbourhood(NamedTuple):
 
     def _line(self, number: Array) -> Float[Array, " n"]:
         patterns, axes = self._line_counts[0], jnp.arange(self.size.size, dtype=jnp.int32)
-        sizes = 0.2 + 0.8 * ((irregular(self.size) * (3 + 4 * number).astype(self.size.dtype)) % 1)
-        pattern = walsh_signs(number, self.size) * sizes
-        return jnp.where(number < patterns, pattern, axes == number - patterns)
+        axis = (axes == number - patterns).astype(self.size.dtype)
+        return jnp.where(number < patterns, self._pattern(number), axis)
+
+    def _pattern(self, number: Array) -> Float[Array, " n"]:
+        """The sizes of its entries follow a Kronecker sequence, which fills the cube evenly."""
+        strides = np.random.default_rng(0).random(self.size.size).astype(self.size.dtype)
+        sizes = (irregular(self.size) + number.astype(self.size.dtype) * strides) % 1
+        return walsh_signs(number, self.size) * sizes
 
     def _point(self, step: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.problem.off_bounds(self.result.x + self.size * step)

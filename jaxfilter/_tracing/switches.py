@@ -133,7 +133,7 @@ def switched(
             return bind(eqn, *arrays)
         z, at_tie, a, b = jnp.broadcast_arrays(*arrays)
         start = sum(earlier.z.size for earlier in found)
-        place, side = slice(start, start + z.size), _side(z, at_tie)
+        place, side = slice(start, start + z.size), _side(z, at_tie).astype(x.dtype)
         takes_a, is_finite = side >= 0, jnp.isfinite(z) & jnp.isfinite(a - b)
         gap, z = jnp.where(is_finite, a - b, 0), jnp.where(is_finite, z, jnp.inf)
         parts = z, gap, abs(a) + abs(b), side

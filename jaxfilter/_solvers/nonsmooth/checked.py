@@ -47,7 +47,7 @@ class CheckedAtKinks(Wrapper):
         has_stopped = window.is_standstill(size) & (self.solver._algebra is not None)
         is_slow = result.running & has_stopped
         is_slow |= (result.status == Status.MAX_STEPS.value) & (window.trials >= LENGTH)
-        is_stuck = jnp.isin(result.status, jnp.array([Status.STALLED, Status.NOT_A_MINIMUM]))
+        is_stuck = jnp.isin(result.status, jnp.int32([Status.STALLED, Status.NOT_A_MINIMUM]))
 
         # A success is in doubt only if rounding decides its side of the kink.
         distance = size * jnp.where(result.success, eps**0.75, eps ** (1 / 3))
