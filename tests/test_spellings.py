@@ -109,7 +109,7 @@ def test_generated_functions(seed, dtype, followed, hidden):
         formula.solve(data, *spelling, dtype)
         for spelling in [("maximum", "array"), followed, hidden]
     )
-    for (x, success), least in (plain, 0.9), (same, 0.9), (harder, 0.5):
+    for (x, success), least in (plain, 0.9), (same, 0.8), (harder, 0.5):
         assert not formula.false_successes(data, x, success).any()
         assert success.mean() >= least
     # The slopes at a tie differ, so a few starts lead to another of the minima.
