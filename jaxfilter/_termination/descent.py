@@ -36,6 +36,7 @@ from jaxfilter._tracing.walker import gradient_of, has_library_loop
 
 # These are heuristics of ours.
 _POWERS = np.array([3 / 4, 1 / 2, 1 / 4])  # of eps: the distances of the samples, in units of size
+_ZOOM_POWER, _MOST_ZOOMS = 1 / 8, 4  # the lines shrink by this power of eps, from the last of those
 _PATTERNS = 8  # of signs; as many of the axes are searched
 _MOST_AXES = 256  # with more unknowns, the lines are only the patterns
 _TURNS = 5  # of each kind
@@ -72,29 +73,41 @@ class _Neighbourhood(NamedTuple):
 
     def along_lines(self) -> tuple[Bool[Array, ""], Array, Array, Array]:
         """Whether some line is no parabola, and the arguments of `search`."""
-        distance, (patterns, lines) = self._distances[-1], self._line_counts
-        is_near_bound = jnp.logical_or(*self._near_bounds(distance))
-
-        def sample(number: Array) -> tuple[Array, Array]:
-            """The values at t = 1 and −½ on each line, or for −1 at x. Only axes meet bounds."""
-            line, is_pattern = self._line(number // 2), number < 2 * patterns
-            line = jnp.where(is_near_bound & is_pattern & ~is_near_bound.all(), 0, line)
-            t = jnp.where(number < 0, 0, jnp.where(number % 2 == 0, distance, -distance / 2))
-            return self._values(self._point(t * line))[0], (is_near_bound & (line != 0)).any()
-
+        (patterns, lines), is_fit = self._line_counts, isinstance(self.problem, Equations)
         # A fit's cost at x is known, and an ODE solve would make a third sample dear.
-        is_fit = isinstance(self.problem, Equations)
         numbers = jnp.arange(0 if is_fit else -1, 2 * lines, dtype=jnp.int32)
-        values, is_cut = lax.map(sample, numbers)
-        here = self._cost(self.result.value) if is_fit else values[0]
-        changes = values[-2 * lines :] - here[None]
-        ahead, behind = (changes @ self._weights).reshape(lines, 2).T
-        rounding = _MARGIN * self._eps * jnp.abs(here) @ jnp.abs(self._weights)
-        is_parabola = jnp.abs(ahead - 4 * behind) <= ahead / _MARGIN + rounding
-        is_plain = jnp.where(is_cut[1::2], jnp.minimum(ahead, behind) >= -rounding, is_parabola)
+
+        def zoom(state: tuple) -> tuple:
+            """A smooth function becomes a parabola on a short enough line, and a kink does not."""
+            zooms, was_plain, _, spread = state
+            distance = self._distances[-1] * self._eps ** (_ZOOM_POWER * zooms.astype(spread.dtype))
+            is_near_bound = jnp.logical_or(*self._near_bounds(distance))
+
+            def sample(number: Array) -> tuple[Array, Array]:
+                """Values at t = 1 and −½ on each line, or for −1 at x. Axes may meet bounds."""
+                line, is_pattern = self._line(number // 2), number < 2 * patterns
+                line = jnp.where(is_near_bound & is_pattern & ~is_near_bound.all(), 0, line)
+                t = jnp.where(number < 0, 0, jnp.where(number % 2 == 0, distance, -distance / 2))
+                return self._values(self._point(t * line))[0], (is_near_bound & (line != 0)).any()
+
+            values, is_cut = lax.map(sample, numbers)
+            here = self._cost(self.result.value) if is_fit else values[0]
+            changes = values[-2 * lines :] - here[None]
+            ahead, behind = (changes @ self._weights).reshape(lines, 2).T
+            rounding = _MARGIN * self._eps * jnp.abs(here) @ jnp.abs(self._weights)
+            is_plain = jnp.abs(ahead - 4 * behind) <= ahead / _MARGIN + rounding
+            is_plain = jnp.where(is_cut[1::2], jnp.minimum(ahead, behind) >= -rounding, is_plain)
+            is_plain &= (zooms == 0) | (ahead > _MARGIN * rounding)  # rounding must not hide a kink
+            spread = jnp.where(zooms == 0, finite_or_zero(jnp.abs(changes)).max(0), spread)
+            return zooms + 1, was_plain | is_plain, here, spread
+
+        start = jnp.int32(0), jnp.zeros(lines, bool), self._weights, self._weights
+        _, is_plain, here, spread = lax.while_loop(
+            lambda state: (state[0] < _MOST_ZOOMS) & ~state[1].all(), zoom, start
+        )
         doubtful_first = patterns + jnp.argsort(is_plain[patterns:])[:_PATTERNS].astype(jnp.int32)
         starts = joined([jnp.arange(patterns, dtype=jnp.int32), doubtful_first])
-        return ~is_plain.all(), starts, here, finite_or_zero(jnp.abs(changes)).max(0)
+        return ~is_plain.all(), starts, here, spread
 
     def search(self, starts: Array, here: Array, spread: Array) -> _Found:
         """Sample rays that begin on the lines `starts`, until one descends.

@@ -89,8 +89,8 @@ def may_have_kinks(jaxpr: Any, varied: Sequence[bool], ignored: Container[str] =
 
 def _is_smooth(eqn: JaxprEqn) -> bool:
     name, last = name_of(eqn), eqn.invars[-1]
-    if name == "pow":  # `x**2.0` is written as often as `x**2`
-        return isinstance(last, Literal) and bool(np.all(last.val == np.round(np.real(last.val))))
+    if name == "pow" and isinstance(last, Literal) and _is_real(last):
+        return not np.any((last.val > 0) & (last.val < 1))  # only a root turns u² into a kink
     return name in SMOOTH and (name != "convert_element_type" or is_inexact(eqn.outvars[0].aval))
 
 
