@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -79,9 +80,16 @@ def _off_ties(conditions: Conditions, n: int) -> Conditions:
         distance = jnp.maximum(16 * eps * jnp.abs(z), float(jnp.finfo(z.dtype).tiny) ** 0.5)
         shift = (distance * irregular(z)).at[n:].set(0)
         system = conditions.system(problem, z, own)
-        direction = positive_or_one(jnp.abs(z)) * irregular(z) ** 2
-        counts = jnp.arange(3, dtype=z.dtype)
-        at, beside, beyond = lax.map(lambda k: system.slope(z + k * shift) @ direction, counts)
+
+        def slopes(count: Array) -> Array:
+            """G_z times a vector, from the side that JAX offers."""
+            if system.has_forward_mode:
+                direction = positive_or_one(jnp.abs(z)) * irregular(z)
+                return jax.jvp(system.equations, (z + count * shift,), (direction,))[1]
+            value, pull_back = jax.vjp(system.equations, z + count * shift)
+            return pull_back(irregular(value))[0]
+
+        at, beside, beyond = lax.map(slopes, jnp.arange(3, dtype=z.dtype))
         jumps = abs(beside - at) > 4 * abs(beyond - beside) + eps**0.5 * abs(beside)
         return (own, jnp.where(jumps.any(), shift, 0)), is_sound
 
