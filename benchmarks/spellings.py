@@ -33,7 +33,7 @@ def main(options):
     for seed in SEEDS:
         for ramp, loop, counts in outcomes(seed):
             is_followed = loop != "scan" and list(RAMPS).index(ramp) < list(RAMPS).index("sign")
-            name = "Other spellings that the analysis follows" if is_followed else "Those it cannot"
+            name = "Others that are followed" if is_followed else "Not followed"
             totals["`maximum` on arrays" if loop == "array" else name] += counts
     totals["All"] = sum(totals.values())
     publish(
@@ -41,6 +41,6 @@ def main(options):
         ["Spelling", "Solves", "False successes", "Honest failures", "At another minimum"],
         [
             [name, f"{solves:,}", wrong, f"{failed / solves:.1%}", f"{other / solves:.1%}"]
-            for name, (solves, wrong, failed, other) in totals.items()
+            for name, (solves, wrong, failed, other) in sorted(totals.items(), reverse=True)
         ],
     )
