@@ -158,6 +158,7 @@ def test_custom_vjp_gives_reverse_mode(fn, first, second):
     assert_allclose(jax.jit(jax.grad(jax.grad(solve)))(10.0), second)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_solve():
     def solve(q):
         return jf.root(lambda p: cubic_root(p) - q, 5.0).x

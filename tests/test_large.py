@@ -149,6 +149,7 @@ class Scaled(eqx.Module):
 
 
 @pytest.mark.transforms
+@pytest.mark.slow
 def test_a_preconditioned_batch_and_its_derivatives():
     """The lanes: two values of λ beside a third, no root, and a preconditioner that is NaN."""
 

@@ -110,6 +110,7 @@ def test_a_float32_batch_by_differences():
     assert_allclose(np.abs(sol.x["u"] - centres[:, None, None]), 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_reach_the_multipliers_and_need_a_unique_minimum():
     @jax.jit
     def with_slopes(ceiling, unit):

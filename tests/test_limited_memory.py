@@ -33,6 +33,7 @@ def test_the_recursion_is_bfgs_on_the_newest_pairs():
 
 
 @each_solver
+@pytest.mark.slow
 def test_a_hundred_thousand_unknowns_need_no_option(method):
     def either(x, index):
         return jax.lax.switch(index, list(symmetric.PROBLEMS.values()), x)

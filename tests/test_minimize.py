@@ -104,6 +104,7 @@ def assert_solves(sol, *answers):
 
 
 @every_solver
+@pytest.mark.slow
 def test_redundant_constraints(solver):
     sol = solve(solver, "redundant", [1, 0, 0])
     assert_solves(sol, [1, 1, 1])
