@@ -69,7 +69,8 @@ def passes(x, multipliers):
     point, hessian = problem.evaluate(x), problem.hessian(x, multipliers)
     of_bounds = jnp.minimum(-point.gradient - multipliers @ point.jacobian, 0)
     multipliers = jnp.append(jnp.where(x == 0, of_bounds, 0), multipliers)
-    monitor = MinimumMonitor.start(problem, x).noting(problem.evaluate(jnp.ones(2)))
+    monitor = MinimumMonitor.start(problem, x)
+    monitor = monitor.noting(problem, problem.evaluate(jnp.ones(2)), problem.zero_hessian())
     monitor = monitor.observe(problem, point, multipliers, hessian, monitor.result.stats, RUNNING)
     return monitor.optimality <= 1e-8, monitor.result.success
 

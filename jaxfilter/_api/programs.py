@@ -18,15 +18,14 @@ from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import brief, constant, finite_or_zero, joined
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
-from jaxfilter._engine.chain import wrap_members
 from jaxfilter._linalg.choice import MOST_KKT_ROWS, Dense, Size
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
 from jaxfilter._problem.constraints import flat_limits
 from jaxfilter._problem.program import Program
+from jaxfilter._problem.scaling import start_sizes
 from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
-from jaxfilter._solvers.rescaled import Rescaled
 from jaxfilter._tracing.function import Function
 from jaxfilter._tracing.layout import Layout, as_float_arrays
 
@@ -79,6 +78,7 @@ class PosedProgram(Posed):
         problem = Program(
             objective, tuple(functions), rows, tol, unknowns.layout, options.max_steps, bool(bounds)
         )
+        problem = problem.with_units(start_sizes(*constant((problem.bounds, start))))
         if multipliers is not None:
             guess = _flattened(multipliers, problem, constraint_structure)
             problem = dataclasses.replace(problem, guess=constant(finite_or_zero(guess)))
@@ -89,8 +89,6 @@ class PosedProgram(Posed):
             _check_size(problem.size)
         problem = with_samples(problem.using(constant(problem.size.form_after(forms))), start)
         solver = with_kinks(solver, problem, start, options.has_default_solver)
-        if fit is not None and (residual := fit.residual) is not None:
-            solver = wrap_members(solver, lambda member: Rescaled(member, residual))
         return cls(options.watching(solver), problem, start, fit, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:

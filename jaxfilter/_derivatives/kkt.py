@@ -35,7 +35,7 @@ def priorities(problem: Program, point: Point, multipliers: Array) -> Float[Arra
     A limit with a zero multiplier is let go: at a kink, that gives the derivative of one side.
     """
     at_lower, at_upper = near_limits(problem, point)
-    force = jnp.abs(multipliers) * point.terms(jnp.ones_like(point.x))
+    force = jnp.abs(multipliers) * point.terms(problem.sizes(point.x))
     return jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
 
 
@@ -47,13 +47,11 @@ def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_Active
     priority = priorities(problem, point, multipliers)
     held, factors = priority > 0, None
     if problem.sparse:
-        system = problem.hessian(x, z[n:]).held_system(
-            point.jacobian, held, jnp.maximum(jnp.abs(x), 1)
-        )
+        system = problem.hessian(x, z[n:]).held_system(point.jacobian, held, problem.sizes(x))
         factors, _ = system.factorise()
     elif problem.constraints:
         first = 0 if problem.has_bounds else n
-        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian])
+        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian * problem.sizes(x)[None]])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
     return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers, factors), True
 

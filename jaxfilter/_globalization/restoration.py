@@ -24,7 +24,7 @@ _MOST_TRIALS = 100
 _DECREASE_ROUNDING = 8  # in units of eps: a smaller relative decrease may be rounding error
 _STATIONARY_POWER = 0.5  # a predicted relative decrease below this power of eps is negligible
 MOST_RESTARTS = 2  # one in each direction
-_DISTANCE = 2  # the longest displacement, relative to max(|x|, 1)
+_DISTANCE = 2  # the longest displacement, relative to the sizes of the unknowns
 
 
 class Restoration(NamedTuple):
@@ -76,8 +76,8 @@ class Restoration(NamedTuple):
 
 
 def displacement_step(
-    x: Float[Array, " n"], bounds: Box, restarts: Int[Array, ""]
+    x: Float[Array, " n"], sizes: Float[Array, " n"], bounds: Box, restarts: Int[Array, ""]
 ) -> Float[Array, " n"]:
     """A step out of the basin around x: forwards the first time, and backwards the second."""
-    farthest = x + jnp.where(restarts == 0, _DISTANCE, -_DISTANCE) * jnp.maximum(jnp.abs(x), 1)
+    farthest = x + jnp.where(restarts == 0, _DISTANCE, -_DISTANCE) * sizes
     return irregular(x) * (bounds.project(farthest) - x)

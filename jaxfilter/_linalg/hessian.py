@@ -20,6 +20,9 @@ class Hessian(Protocol):
     def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
         """|H| u for each u ≥ 0, or a lower bound on it."""
 
+    def diagonal(self, like: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Its diagonal, or zeros if that is not known."""
+
     def equilibrated(
         self, margin: Float[Array, " n"], pinned: Bool[Array, " n"]
     ) -> tuple["Hessian", Float[Array, " n"]]:

@@ -79,7 +79,9 @@ class Box(NamedTuple):
         x = jnp.where(x >= self.upper, self.upper - distance, x)
         return self.project(jnp.where(x <= self.lower, self.lower + distance, x))
 
-    def nudge(self, x: Float[Array, " n"], spacing: ArrayLike, least: float) -> Float[Array, " n"]:
+    def nudge(
+        self, x: Float[Array, " n"], spacing: ArrayLike, least: ArrayLike
+    ) -> Float[Array, " n"]:
         """x, moved a rounding inside any bound that it is on or past. Its derivative is that of x.
 
         On a bound a slope may be infinite, and inside automatic differentiation 0 · inf would

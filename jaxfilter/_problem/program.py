@@ -13,7 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, joined, norm, positive_or_one
+from jaxfilter._arrays import (
+    all_finite,
+    constant,
+    epsilon,
+    finite_or_zero,
+    joined,
+    norm,
+    positive_or_one,
+)
 from jaxfilter._linalg.choice import Dense, LinearAlgebra, Size, Sparse
 from jaxfilter._linalg.dense.hessian import DenseHessian
 from jaxfilter._linalg.hessian import Hessian
@@ -80,6 +88,7 @@ class Program(eqx.Module):
     has_bounds: bool = eqx.field(static=True)
     guess: Float[Array, " n+m"] | None = None  # of the multipliers, for a warm start
     least_size: Float[Array, " n"] | None = None  # of each unknown, if a success must be sampled
+    units: Float[Array, " n"] | None = None  # the size of each unknown while it is near zero
     # How second derivatives are had. A solver sets these for its own steps by `using`.
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     exact_hessian: bool = eqx.field(static=True, default=True)
@@ -87,6 +96,13 @@ class Program(eqx.Module):
 
     def using(self, algebra: LinearAlgebra, exact_hessian: bool = True) -> Self:
         return dataclasses.replace(self, algebra=algebra, exact_hessian=exact_hessian)
+
+    def with_units(self, units: Float[Array, " n"]) -> Self:
+        return dataclasses.replace(self, units=units)
+
+    def sizes(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The length against which a move of each unknown is large or small."""
+        return jnp.maximum(jnp.abs(x), 1 if self.units is None else self.units)
 
     @property
     def constraint_count(self) -> int:
@@ -219,7 +235,7 @@ class Program(eqx.Module):
         def operator() -> Product:
             if self.exact_hessian:
                 return exact_products(gradient, self.off_bounds(x), self.has_forward_mode)
-            return difference_products(gradient, x)
+            return difference_products(gradient, x, self.sizes(x))
 
         given = self.algebra.preconditioner
         precondition = None if given is None else given.at(x, x).apply
@@ -240,8 +256,10 @@ class Program(eqx.Module):
 
     def off_bounds(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """Where derivatives are taken. The least shift leaves room for those of second order."""
-        least = float(jnp.finfo(x.dtype).tiny) ** 0.25
-        return self.bounds.nudge(x, self.unknowns.spacing, least) if self.has_bounds else x
+        if not self.has_bounds:
+            return x
+        least = float(jnp.finfo(x.dtype).tiny) ** 0.25 * jnp.minimum(self.sizes(constant(x)), 1)
+        return self.bounds.nudge(x, self.unknowns.spacing, constant(least))
 
 
 def _unless_fixed(slopes: Array, fixed: Array) -> Array:

@@ -1,74 +1,163 @@
-"""Units in which a program's slopes are moderate, so that a method's constants suit it."""
+"""The sizes of a program's unknowns, and units in which a method's constants suit it.
 
-from typing import NamedTuple, Self
+An unknown's own magnitude is its size, unless it is at or near zero. Then its size comes from the
+derivatives: it is the move that changes the functions as much as their other terms do.
+"""
 
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import finite_or_zero, joined, select
+from jaxfilter._arrays import finite_or_zero, joined, positive_or_one, power_of_two_above, select
 from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._linalg.sparse.matrix import entrywise
+from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
 
 _MOST_SLOPE = 100  # g_max of Wächter and Biegler (2006), Section 3.8
-_LEAST_VARIATION = 0.1  # a function that varies by less is scaled up to this; a heuristic of ours
+
+# Heuristics of ours.
+_LEAST_VARIATION = 0.1  # a function that varies by less is scaled up to this
+_MOST_VARIATION = 1e6  # and an objective that varies by more is scaled down to this
+_MISFIT = 16  # an unknown keeps the user's unit if its size is within this factor of it
+ZERO = 1e-16  # an unknown below this fraction of the largest that it has been is zero
+
+
+def start_sizes(bounds: Box, x0: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The sizes that are known before any evaluation."""
+    x0, room = jnp.abs(bounds.project(x0)), positive_or_one(bounds.upper - bounds.lower)
+    return jnp.where(x0 > 0, x0, jnp.minimum(room, 1))
+
+
+class Sizes(NamedTuple):
+    """The length against which a move of each unknown is large or small."""
+
+    first: Float[Array, " n"]  # at most this, unless the unknown itself is larger
+    largest: Float[Array, " n"]  # that the unknown has been
+    current: Float[Array, " n"]
+
+    @classmethod
+    def start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
+        """A small start may only stand for zero, so the derivatives must confirm it."""
+        sizes = start_sizes(problem.bounds, x0)
+        return cls(jnp.where(problem.bounds.project(x0) == 0, 0, sizes), sizes, sizes)
+
+    def at(self, problem: Program, point: Point, curvatures: Float[Array, " n"]) -> Self:
+        """Updated for a point, given the magnitudes on the Hessian's diagonal, or zeros."""
+        x, slopes, room = jnp.abs(point.x), jnp.abs(point.gradient), _room(problem)
+        variation = jnp.abs(point.objective) + x @ (slopes + curvatures * x)
+        by_objective = jnp.fmin(variation / slopes, jnp.sqrt(variation) / jnp.sqrt(curvatures))
+        natural = finite_or_zero(by_objective)
+        if problem.constraints:
+            magnitudes = abs(point.jacobian)
+            rows = magnitudes @ x + jnp.abs(problem.limits.project(point.rows))[x.size :]
+            rows += jnp.abs(point.values)
+            moves = entrywise(
+                lambda entry, row: finite_or_zero(row / entry), magnitudes, rows[:, None]
+            )
+            natural = jnp.maximum(natural, moves.max(0))
+        natural = jnp.minimum(jnp.where(natural > 0, natural, jnp.inf), room)
+
+        # A start at zero has no size, so Newton's step in that unknown alone stands in.
+        reach = finite_or_zero(jnp.fmin(slopes / curvatures, natural))
+        first = jnp.maximum(jnp.where(self.first > 0, self.first, reach), 1)
+        largest = jnp.fmax(self.largest, x)
+        current = jnp.fmax(x, jnp.clip(natural, ZERO * largest, first))
+        return type(self)(first, largest, current)
+
+    @property
+    def own(self) -> Float[Array, " n"]:
+        """The current sizes, but none above what the unknown itself has been."""
+        return jnp.minimum(self.current, self.largest)
 
 
 class Scaling(NamedTuple):
-    """Factors for the objective and for each row. Those of the unknowns are 1."""
+    """Factors for the objective and for each row. Those of the unknowns are powers of two."""
 
     objective: Float[Array, ""]
     rows: Float[Array, " n+m"]
 
     @classmethod
-    def none(cls, problem: Program) -> Self:
-        ones = jnp.ones_like(problem.limits.lower)
-        return cls(ones[0], ones)
+    def of_unknowns(cls, problem: Program, sizes: Float[Array, " n"]) -> Self:
+        fits = (sizes < _MISFIT) & (sizes > 1 / _MISFIT)
+        factors = jnp.where(fits, 1, power_of_two_above(0.5 / sizes))
+        rows = joined([factors, jnp.ones(problem.constraint_count, sizes.dtype)])
+        return cls(jnp.ones((), sizes.dtype), rows)
 
     @classmethod
-    def at(cls, problem: Program, point: Point, hessian: Hessian) -> Self:
+    def at(cls, problem: Program, point: Point, hessian: Hessian, sizes: Array) -> Self:
         """Scale down functions with large gradients, and scale up those in tiny units.
 
         A small gradient alone is no sign of tiny units, since the start may be near a stationary
         point. So the variation includes the objective's curvature, and a row's distance to a limit.
         """
-        n, x_scale = point.x.size, jnp.maximum(jnp.abs(point.x), 1)
-        slope = jnp.abs(point.gradient)
-        variation = (x_scale * (slope + hessian.absolute_products(x_scale)[0])).max()
+        n = point.x.size
+        factors = cls.of_unknowns(problem, sizes).rows[:n]
+        slope, sizes = jnp.abs(point.gradient), jnp.maximum(jnp.abs(point.x), 1 / factors)
+        variation = (sizes * (slope + hessian.absolute_products(sizes)[0])).max()
+        steepest = jnp.maximum((slope / factors).max(), variation * (_MOST_SLOPE / _MOST_VARIATION))
         distance = jnp.minimum(*(jnp.abs(point.rows - side) for side in problem.limits))
-        variations = point.terms(x_scale) + finite_or_zero(distance)
-        rows = _factor(abs(point.jacobian).max(1), variations[n:])
-        return cls(_factor(slope.max(), variation), joined([jnp.ones_like(x_scale), rows]))
+        variations = point.terms(sizes) + finite_or_zero(distance)
+        rows = _factor((abs(point.jacobian) * (1 / factors)[None]).max(1), variations[n:])
+        return cls(_factor(steepest, variation), joined([factors, rows]))
 
-    def relaxed(self, fresh: Self, threshold: float) -> tuple[Self, Bool[Array, ""]]:
-        """Move the factors towards 1 as far as `fresh`, if one changes by over `threshold` times.
+    def relaxed(self, fresh: Self, n: int, threshold: float) -> tuple[Self, Bool[Array, ""]]:
+        """Move towards `fresh` if a factor is off by over `threshold` times, and say whether one is.
 
-        Also say whether they moved. Gradients at a distant start can be far from those later on.
+        Gradients at a distant start can be far from those later on. While the n unknowns keep their
+        units, the other factors move only towards 1, so a vanishing gradient is not magnified.
         """
+
+        def is_far(ratios: Array) -> Array:
+            return ((ratios > threshold) | (ratios < 1 / threshold)).any()
+
         milder = jax.tree.map(
             lambda old, new: jnp.clip(new, jnp.minimum(old, 1), jnp.maximum(old, 1)), self, fresh
         )
-        ratios = jnp.append(milder.rows / self.rows, milder.objective / self.objective)
-        changed = ((ratios > threshold) | (ratios < 1 / threshold)).any()
-        return select(changed, milder, self), changed
+        milder = milder._replace(rows=joined([self.rows[:n], milder.rows[n:]]))
+        new = select(is_far(fresh.rows[:n] / self.rows[:n]), fresh, milder)
+        return new, is_far(jnp.append(new.rows / self.rows, new.objective / self.objective))
+
+    def units(self, n: int) -> Float[Array, " n"]:
+        """Of the unknowns."""
+        return 1 / self.rows[:n]
 
     def of(self, point: Point) -> Point:
-        rows = self.rows[point.x.size :]
+        n = point.x.size
+        units, rows = self.units(n), self.rows[n:]
         return Point(
-            point.x,
+            point.x * self.rows[:n],
             self.objective * point.objective,
             rows * point.values,
-            self.objective * point.gradient,
-            point.jacobian * rows[:, None],
+            self.objective * (point.gradient * units),
+            point.jacobian * units[None] * rows[:, None],
+        )
+
+    def of_limits(self, limits: Box) -> Box:
+        return Box(*(side * self.rows for side in limits))
+
+    def of_hessian(self, hessian: Any) -> Any:
+        """A `StoredHessian` in the scaled unknowns. The objective's factor is left to the caller."""
+        units = self.units(len(hessian.matrix))
+        return eqx.tree_at(
+            lambda h: h.matrix, hessian, hessian.matrix * units[None] * units[:, None]
         )
 
     def original_multipliers(self, multipliers: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
         return multipliers * self.rows / self.objective
 
 
+def _room(problem: Program) -> Float[Array, " n"]:
+    room = problem.bounds.upper - problem.bounds.lower
+    return jnp.where(room > 0, room, jnp.inf)
+
+
 def _factor(slope: Array, variation: Array) -> Array:
     # A variation near underflow is taken for a constant function, which has no scale.
-    least = float(jnp.finfo(slope.dtype).tiny) ** 0.5
+    least = float(jnp.finfo(slope.dtype).tiny) ** 0.75
     is_tiny = (variation < _LEAST_VARIATION) & (variation > least)
     scaled_down = _MOST_SLOPE / jnp.fmax(slope, _MOST_SLOPE)
     return jnp.where(is_tiny, _LEAST_VARIATION / variation, scaled_down)

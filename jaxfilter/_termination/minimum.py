@@ -1,8 +1,9 @@
 """When a point counts as a minimum. docs/stopping.md states this test, and the symbols are its.
 
-The point must be feasible, stationary and complementary, each to `tol` in the problem's own units
-and beyond what rounding explains. Then its multipliers must be bounded (multipliers.py), and no
-feasible direction may curve down (curvature.py). Those two cost more, so they are tested last.
+The point must be feasible, stationary and complementary, each beside the terms of its own equation
+and beyond what rounding explains, so that no unit matters. Then its multipliers must be bounded
+(multipliers.py), and no feasible direction may curve down (curvature.py). Those two cost more, so
+they are tested last.
 """
 
 from typing import NamedTuple, Self
@@ -14,15 +15,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, rarely, select
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
+from jaxfilter._problem.scaling import ZERO, Sizes
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.curvature import CriticalCone
 from jaxfilter._termination.multipliers import are_bounded
 
 # Heuristics of ours.
 _FLOOR = 8  # the rounding error that is allowed for, in spacings of the terms
-_MOST_ROUNDING = 0.1  # of x; without a cap it would excuse any value of sin x at x = 1e17
-_LEAST_UNIT_FACTOR = 0.01  # in U, since a slope below 1 may be in small units or just near zero
-_EARLY_FRACTION = 0.1  # of the largest gradient, above which the slopes have hardly fallen
+_AIM = 0.01  # κ, the fraction of `tol` that is asked of a solver that is still making progress
+_PROGRESS = 0.9  # the error must fall to this fraction of its lowest to count as progress
+_PATIENCE = 3  # steps without progress, and a quarter of all the steps, before less is asked
+_FAR_OUT = 1e3  # iterates this many times the size of the start may have run out
 _DIVERGED_SIZE = 1e15  # iterates this many times the size of the start have diverged
 _DIVERGED_OBJECTIVE = -1e30  # and so has an objective this many times the size of its first value
 
@@ -33,9 +36,13 @@ class Assessment(NamedTuple):
     violation: Float[Array, ""]
     optimality: Float[Array, ""]
     feasible: Bool[Array, ""]
-    stationary: Bool[Array, ""]  # feasible too
-    unit: Float[Array, ""]  # U, of the objective
+    stationary: Bool[Array, ""]  # it is feasible too, and passes if the solver can do no better
+    close: Bool[Array, ""]  # it passes if the solver is out of steps
+    accurate: Bool[Array, ""]  # it passes at once
+    errors: Float[Array, " 2n+m"]  # the slopes of the Lagrangian and the violations, less rounding
+    unit: Float[Array, ""]  # of the objective
     slope_unit: Float[Array, " n"]  # S, with which the gradient of the Lagrangian was compared
+    wanted: Float[Array, " n"]  # the slopes at which the verdict could next improve
 
 
 class MinimumMonitor(NamedTuple):
@@ -47,17 +54,23 @@ class MinimumMonitor(NamedTuple):
     ever_feasible: Bool[Array, ""]
     descent: Float[Array, " n"]  # zeros, or a direction of negative curvature at a saddle
     unbounded: Bool[Array, ""]  # it was stationary, but only by multipliers that have no limit
-    largest_gradient: Float[Array, ""]  # the largest |∂f| so far
+    sizes: Sizes
+    largest_slopes: Float[Array, " n"]  # the largest |∂f| so far
     row_sizes: Float[Array, " n+m"]  # the largest terms of each row so far
-    first_size: Float[Array, ""]
     first_objective: Float[Array, ""]
+    previous: Float[Array, " n"]  # the latest point
+    wanted: Float[Array, " n"]  # as in the latest `Assessment` that had a Hessian
+    lowest: Float[Array, ""]  # the least error since a point was first stationary
+    progressed: Int[Array, ""]  # the step that reached it
 
     @classmethod
     def start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
-        zeros, zero = jnp.zeros_like(problem.limits.lower), jnp.zeros((), x0.dtype)
-        result = Result.before_start(x0, 1)._replace(multipliers=zeros)
-        size, no = jnp.abs(x0).max(initial=1), jnp.array(False)
-        return cls(result, no, zero, no, jnp.zeros_like(x0), no, zero, zeros, size, zero)
+        rows, zeros = jnp.zeros_like(problem.limits.lower), jnp.zeros_like(x0)
+        zero, no = jnp.zeros((), x0.dtype), jnp.array(False)
+        result = Result.before_start(x0, 1)._replace(multipliers=rows)
+        scales = Sizes.start(problem, x0), zeros, rows, zero
+        progress = x0, zeros + jnp.inf, zero + jnp.inf, jnp.int32(0)
+        return cls(result, no, zero, no, zeros, no, *scales, *progress)
 
     @property
     def at_saddle(self) -> Bool[Array, ""]:
@@ -67,8 +80,9 @@ class MinimumMonitor(NamedTuple):
     def _row_unit(self) -> Float[Array, " n+m"]:
         return jnp.minimum(positive_or_one(self.row_sizes), 1)
 
-    def descent_step(self, length: Float[Array, ""]) -> Float[Array, " n"]:
-        return self.descent * (length / positive_or_one(norm(self.descent)))
+    def descent_step(self, length: Array, units: ArrayLike = 1) -> Float[Array, " n"]:
+        direction = self.descent / units
+        return direction * (length / positive_or_one(norm(direction)))
 
     def observe(
         self,
@@ -79,90 +93,140 @@ class MinimumMonitor(NamedTuple):
         stats: Stats,
         failure: Int[Array, ""],
         postpone: ArrayLike = False,
-        settled: ArrayLike = False,
+        measure: ArrayLike = False,
     ) -> Self:
         """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further.
 
-        A solver that stores no exact Hessian passes `None`. One is then measured only where the
-        solve may end, or where x has `settled`, so that rounding may be all that is left.
+        A solver that stores no exact Hessian passes `None`. One is then measured only at the start,
+        where the solve may end, and where the solver asks to `measure` it.
         """
-        self = self.noting(point)
+        measured: ArrayLike = True
         if hessian is None:
-            zeros, one = jnp.zeros_like(point.x), jnp.ones_like(self.largest_gradient)
-            lenient = self._replace(largest_gradient=one)
-            is_near = lenient._assess(problem, point, multipliers, zeros, zeros).stationary
-            may_end = is_near | settled | (failure != RUNNING) | (stats.steps >= problem.max_steps)
-            hessian = problem.hessian_for_test(point.x, multipliers, may_end)
+            is_near = (jnp.abs(point.lagrangian_gradient(multipliers)) <= self.wanted).all()
+            ending = (failure != RUNNING) | (stats.steps >= problem.max_steps)
+            measured = is_near | measure | ending | self._has_waited(stats)
+            problem = problem.with_units(self.sizes.own)
+            hessian = problem.hessian_for_test(point.x, multipliers, measured)
+        noted = self.noting(problem, point, hessian)
+        kept = jnp.maximum(self.sizes.current, jnp.abs(point.x))
+        sizes = noted.sizes._replace(current=jnp.where(measured, noted.sizes.current, kept))
+        self = noted._replace(sizes=sizes)
         assessment = self.assess(problem, point, multipliers, hessian)
+        assessment = assessment._replace(
+            stationary=assessment.stationary & measured,
+            wanted=jnp.where(measured, assessment.wanted, self.wanted),
+        )
         return self.conclude(
             problem, point, multipliers, hessian, assessment, stats, failure, postpone
         )
-
-    def is_early(self, problem: Program, slopes: Float[Array, " n"]) -> ArrayLike:
-        """Whether these slopes of the Lagrangian may be small only because they are so many."""
-        if not problem.is_large_box or problem.tol is not None:
-            return False
-        has_hardly_fallen = jnp.abs(slopes).max() > _EARLY_FRACTION * self.largest_gradient
-        return has_hardly_fallen & (norm(slopes) > problem.tolerance)
 
     def waiting(self, stats: Stats) -> Self:
         """Count the work on a point that was rejected, and keep the last verdict."""
         return self._replace(result=self.result._replace(stats=stats))
 
-    def noting(self, point: Point) -> Self:
+    def noting(self, problem: Program, point: Point, hessian: Hessian) -> Self:
         """Update the estimates of the problem's scales from a point."""
         first = self.result.stats.fn_evals == 0
+        sizes = self.sizes.at(problem, point, jnp.abs(hessian.diagonal(point.x)))
         return self._replace(
-            largest_gradient=jnp.fmax(self.largest_gradient, jnp.abs(point.gradient).max()),
-            row_sizes=jnp.fmax(self.row_sizes, point.terms(jnp.maximum(jnp.abs(point.x), 1))),
+            sizes=sizes,
+            largest_slopes=jnp.fmax(self.largest_slopes, jnp.abs(point.gradient)),
+            row_sizes=jnp.fmax(self.row_sizes, point.terms(sizes.current)),
             first_objective=jnp.where(first, point.objective, self.first_objective),
         )
 
     def assess(
         self, problem: Program, point: Point, multipliers: Array, hessian: Hessian
     ) -> Assessment:
-        free_rounding = jnp.where(multipliers[: point.x.size] == 0, _rounding(problem, point), 0)
-        terms = hessian.absolute_products(jnp.maximum(jnp.abs(point.x), 1), free_rounding)
-        return self._assess(problem, point, multipliers, *terms)
+        n, tol, x, eps = point.x.size, problem.tolerance, jnp.abs(point.x), epsilon(point.x)
+        gradient, slopes = jnp.abs(point.gradient), jnp.abs(point.lagrangian_gradient(multipliers))
+        jacobian, y = abs(point.jacobian), jnp.abs(multipliers)
 
-    def _assess(
-        self,
-        problem: Program,
-        point: Point,
-        multipliers: Float[Array, " n+m"],
-        hessian_rows: Float[Array, " n"],  # |H| max(|x|, 1)
-        slope_floor: Float[Array, " n"],  # how far the rounding of x can move the gradient
-    ) -> Assessment:
-        n, tol, size = point.x.size, problem.tolerance, jnp.abs(point.x)
-        floor, row_unit = row_floor(problem, point), self._row_unit
+        # The sizes m at which a solver may settle, and the sizes a that it aims for.
+        own, largest = self.sizes.own, self.sizes.largest
+        sizes = jnp.maximum(own, jnp.sqrt(tol) * largest)
+        aims = _AIM * x + tol * own + ZERO / tol * largest
+        # On a bound the curvature may be infinite, and the unknown has no error.
+        is_free = ~problem.bounds.touches(point.x)
+        curved, curved_aims, slope_floor = hessian.absolute_products(
+            *(jnp.where(is_free, v, 0) for v in (sizes, aims)),
+            jnp.where(multipliers[:n] == 0, _rounding(problem, point), 0),
+        )
+        row_terms = point.terms(sizes)
+        variation = jnp.where(is_free, sizes, x) @ (gradient + curved)
+        largest_variation = (self.largest_slopes * own).max()
 
         # Feasibility.
         excess = jnp.abs(problem.excess(point.rows))
+        floor = row_floor(problem, point)
+        slack = gaps(problem, point, multipliers) - floor
+        slope_floor += _FLOOR * eps * (y[n:] @ jacobian)
+        row_unit = self._row_unit
+        if problem.tol is None:
+            row_unit = jnp.maximum(row_unit, _AIM * row_terms)
         feasible = (excess <= jnp.maximum(tol * row_unit, floor)).all()
+
         if problem.tol is not None:
             feasible &= excess.max() <= tol
+            # Where f is flat, any curvature is the constraints', and says nothing of f's.
+            is_flat = (largest_variation == 0) & (multipliers != 0).any()
+            unit = jnp.maximum(largest_variation, (own * curved).max())
+            unit = jnp.where(is_flat, 1, positive_or_one(unit))
+            unit *= jnp.clip(unit, _AIM, 1)
+            # The cap keeps a slow slide such as −log x from passing.
+            slope_cap = jnp.minimum(jnp.maximum(jnp.abs(point.objective), 1) / x, 1)
+            slope_unit = jnp.maximum(gradient, jnp.minimum(unit / own, slope_cap))
+            slopes, unit = slopes - slope_floor, jnp.minimum(unit, 1)
+            complementarity = slack * jnp.minimum(y / unit, 1 / row_unit)
+            optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
+            stationary = feasible & (optimality <= tol) & point.is_finite
+            close = accurate = stationary
+            aimed = tol * slope_unit
+        else:
+            # A multiplier whose true value is zero has only the size that would balance all of f.
+            natural = jnp.where(y[n:] > 0, variation / positive_or_one(row_terms[n:]), 0)
+            pull, noise = gradient + jnp.minimum(y[n:], natural) @ jacobian, natural @ jacobian
+            slopes -= slope_floor + _FLOOR * eps * noise
+            terms = pull + curved + jnp.sqrt(tol) * noise
+            terms = jnp.where(terms > 0, terms, positive_or_one(variation) / sizes)
 
-        # The units. Where f is flat, any curvature is the constraints', and says nothing of f's.
-        is_flat = (self.largest_gradient == 0) & (multipliers != 0).any()
-        unit = positive_or_one(jnp.maximum(self.largest_gradient, hessian_rows.max()))
-        unit = jnp.where(is_flat, 1, unit)
-        unit = jnp.minimum(unit, 1) * jnp.clip(unit, _LEAST_UNIT_FACTOR, 1)
-        # The cap keeps a slow slide such as −log x from passing.
-        slope_cap = jnp.maximum(jnp.abs(point.objective), 1) / size
-        slope_unit = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(unit, slope_cap))
+            # The terms alone say too little on a fine grid, or of an unknown that is far from zero
+            # beside the width of its valley. So the slopes must have fallen too.
+            fallen = largest_variation / own
+            slope_unit = jnp.clip(fallen / jnp.sqrt(tol), _AIM * terms, terms)
+            aimed = tol * jnp.minimum(_AIM * pull + curved_aims, fallen)
+            force = y * _row_scale(point, slope_unit)
+            complementarity = jnp.minimum(slack / positive_or_one(row_terms), force)
+            optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
+            stationary = feasible & (optimality <= tol) & point.is_finite
+            stationary &= (excess <= floor + tol * row_terms).all()
+            close = (slopes <= _AIM * tol * terms).all()
 
-        # Stationarity.
-        multiplier_size = jnp.abs(multipliers)
-        slope_floor += _FLOOR * epsilon(size) * (multiplier_size[n:] @ abs(point.jacobian))
-        stationarity = (jnp.abs(point.lagrangian_gradient(multipliers)) - slope_floor) / slope_unit
+            # Along a weak direction a long step may leave small slopes.
+            is_short = (jnp.abs(point.x - self.previous) <= jnp.sqrt(tol) * sizes).all()
+            row_aims = jnp.minimum(tol * point.terms(aims), tol)
+            is_met = (excess <= floor + row_aims) & ((slack <= row_aims) | (force <= _AIM * tol))
+            accurate = (slopes <= jnp.where(is_short, aimed, 0)).all() & is_met.all()
+            unit = _AIM * jnp.minimum(largest_variation, variation)
+            unit = jnp.where(largest_variation > 0, unit, 1)
 
-        # Complementarity.
-        slack = gaps(problem, point, multipliers) - floor
-        complementarity = slack * jnp.minimum(multiplier_size / unit, 1 / row_unit)
+        # Far out, the rounding of x would excuse any value of sin x.
+        has_run_out = x > _FAR_OUT * self.sizes.first
+        raw = jnp.abs(point.lagrangian_gradient(multipliers))
+        stationary &= ~(
+            has_run_out & (raw > _AIM * jnp.maximum(self.largest_slopes, y[n:] @ jacobian))
+        ).any()
 
-        optimality = jnp.maximum(stationarity.max(), complementarity.max(initial=0))
-        stationary = feasible & (optimality <= tol) & point.is_finite
-        return Assessment(excess.max(), optimality, feasible, stationary, unit, slope_unit)
+        further = jnp.maximum(tol * slope_unit, jnp.sqrt(tol) * (raw * sizes).max() / sizes)
+        wanted = raw - slopes + jnp.where(stationary, aimed, further)
+        errors = jnp.maximum(joined([slopes, excess - floor]), 0)
+        verdicts = feasible, stationary, close, stationary & accurate
+        return Assessment(excess.max(), optimality, *verdicts, errors, unit, slope_unit, wanted)
+
+    def _has_waited(self, stats: Stats) -> Bool[Array, ""]:
+        """Whether the solver has long made no progress on a point that was stationary."""
+        patience = _PATIENCE + stats.steps // 4
+        return (self.lowest < jnp.inf) & (stats.steps - self.progressed >= patience)
 
     def conclude(
         self,
@@ -174,11 +238,27 @@ class MinimumMonitor(NamedTuple):
         stats: Stats,
         failure: Int[Array, ""],
         postpone: ArrayLike = False,
+        settled: ArrayLike = False,
     ) -> Self:
-        """The second half of `observe`. `postpone` delays success while a solver can improve x."""
+        """The second half of `observe`.
+
+        A solver may `postpone` success while it can improve x, or say that it has `settled`.
+        """
+        slopes = jnp.abs(point.lagrangian_gradient(multipliers))
+        error = (jnp.maximum(slopes - assessment.wanted, 0) * self.sizes.largest).max()
+        is_waiting = assessment.stationary | (self.lowest < jnp.inf)
+        has_progressed = is_waiting & (error < _PROGRESS * self.lowest)
+        self = self._replace(
+            lowest=jnp.where(has_progressed, error, self.lowest),
+            progressed=jnp.where(has_progressed, stats.steps, self.progressed),
+        )
         out_of_steps = stats.steps >= problem.max_steps
         ending = (failure != RUNNING) | out_of_steps
-        candidate = assessment.stationary & (ending | jnp.logical_not(postpone))
+        settled |= (failure != RUNNING) | self._has_waited(stats)
+        passes = assessment.accurate | settled | (out_of_steps & assessment.close)
+        candidate = assessment.stationary & passes & (ending | jnp.logical_not(postpone))
+
+        problem = problem.with_units(self.sizes.current)
 
         def cone() -> CriticalCone:
             return _critical_cone(problem, point, multipliers, hessian, assessment)
@@ -195,6 +275,8 @@ class MinimumMonitor(NamedTuple):
             ever_feasible=self.ever_feasible | assessment.feasible,
             descent=descent,
             unbounded=unbounded,
+            previous=point.x,
+            wanted=assessment.wanted,
         )
 
         locally_infeasible = failure == Status.INFEASIBLE.value
@@ -224,12 +306,12 @@ class MinimumMonitor(NamedTuple):
             return jnp.array(True)
         n = point.x.size
         errors = jnp.abs(gaps(problem, point, multipliers)) + row_floor(problem, point)
-        units = self._row_unit[n:], assessment.unit
+        units = self.sizes.current, self._row_unit[n:], assessment.unit
         return are_bounded(problem, point, multipliers[n:], errors[n:], *units)
 
     def _has_diverged(self, point: Point, ending: Bool[Array, ""]) -> Bool[Array, ""]:
         """Whether f has fallen out of range, or the solve ends well on the way there."""
-        growth = jnp.abs(point.x).max() / self.first_size
+        growth = (jnp.abs(point.x) / self.sizes.first).max()
         relative_f = point.objective / jnp.maximum(jnp.abs(self.first_objective), 1)
         both_far = jnp.minimum(growth, -relative_f) > epsilon(growth) ** -0.5
         one_very_far = jnp.maximum(growth, -relative_f) > epsilon(growth) ** -0.75
@@ -241,15 +323,14 @@ def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bo
     """Which rows are at their lower limit and which at their upper, to within √tol."""
     closeness = jnp.sqrt(jnp.maximum(problem.tolerance, epsilon(point.x)))
     lower, upper = problem.limits
-    near = closeness * jnp.minimum(point.terms(jnp.maximum(jnp.abs(point.x), 1)), upper - lower)
+    near = closeness * jnp.minimum(point.terms(problem.sizes(point.x)), upper - lower)
     fixed = lower == upper
     return fixed | (point.rows - lower <= near), fixed | (upper - point.rows <= near)
 
 
 def _rounding(problem: Program, point: Point) -> Float[Array, " n"]:
     """δ, the error allowed in x."""
-    spacing = jnp.asarray(problem.unknowns.spacing, point.x.dtype)
-    return jnp.minimum(_FLOOR * spacing * jnp.abs(point.x), _MOST_ROUNDING)
+    return _FLOOR * jnp.asarray(problem.unknowns.spacing, point.x.dtype) * jnp.abs(point.x)
 
 
 def row_floor(problem: Program, point: Point) -> Float[Array, " n+m"]:
@@ -265,6 +346,11 @@ def gaps(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n
     )
 
 
+def _row_scale(point: Point, slope_unit: Float[Array, " n"]) -> Float[Array, " n+m"]:
+    """How far a unit of each multiplier moves the scaled gradient."""
+    return point.terms(1 / slope_unit)
+
+
 def _critical_cone(
     problem: Program, point: Point, multipliers: Array, hessian: Hessian, assessment: Assessment
 ) -> CriticalCone:
@@ -272,13 +358,12 @@ def _critical_cone(
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit = assessment.slope_unit
     at_lower, at_upper = near_limits(problem, point)
-    row_scale = joined([1 / slope_unit, abs(point.jacobian) @ (1 / slope_unit)])
-    strongly_active = jnp.abs(multipliers) * row_scale > jnp.sqrt(tol)
+    strongly_active = jnp.abs(multipliers) * _row_scale(point, slope_unit) > jnp.sqrt(tol)
     held = (at_lower & at_upper) | ((at_lower | at_upper) & strongly_active)
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)
     # On a fine grid the curvature of a saddle is tiny, so there the margin follows the gradient.
     error = jnp.maximum(assessment.optimality, epsilon(tol)) if problem.is_large_box else tol
-    margin = error**0.75 * (slope_unit / jnp.maximum(jnp.abs(point.x), 1))
+    margin = error**0.75 * (slope_unit / problem.sizes(point.x))
     return CriticalCone.of(hessian, point.jacobian, held, side, margin)
 
 

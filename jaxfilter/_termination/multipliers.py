@@ -23,6 +23,7 @@ def are_bounded(
     point: Point,
     multipliers: Float[Array, " m"],
     errors: Float[Array, " m"],
+    x_scale: Float[Array, " n"],
     row_unit: Float[Array, " m"],
     unit: Float[Array, ""],
 ) -> Bool[Array, ""]:
@@ -31,7 +32,7 @@ def are_bounded(
     Unknowns on a bound are left out, since their slopes may be infinite.
     """
     x, sizes, eps = point.x, jnp.abs(multipliers), epsilon(point.x)
-    free, x_scale = ~problem.bounds.touches(x), jnp.maximum(jnp.abs(x), 1)
+    free = ~problem.bounds.touches(x)
     slopes = masked(abs(point.jacobian), free[None])
 
     largest_term = (sizes * jnp.maximum(slopes @ x_scale, row_unit)).max()
@@ -41,11 +42,11 @@ def are_bounded(
     # To first order the errors are worth |λ|ᵀ errors in f. Descend by that much along the part of
     # the gradient that the constraints balance, and see how far Jᵀλ changes. This is the quantity
     # that Kantorovich's theorem bounds, for Newton's method on the one equation λᵀc = 0.
-    balanced = jnp.clip(point.gradient, -sizes @ slopes, sizes @ slopes)
-    slope = jnp.maximum(jnp.abs(balanced).max(), unit / x_scale.max())
-    nearby = problem.bounds.project(x - (sizes @ errors / slope) * (balanced / slope))
+    balanced = x_scale * jnp.clip(point.gradient, -sizes @ slopes, sizes @ slopes)
+    slope = jnp.maximum(jnp.abs(balanced).max(), unit)
+    nearby = problem.bounds.project(x - x_scale * (sizes @ errors / slope) * (balanced / slope))
     there = jax.grad(lambda x: multipliers @ problem.values(x))(problem.off_bounds(nearby))
     change = jnp.where(free, jnp.abs(there - multipliers @ point.jacobian), 0)
     fraction = jnp.maximum(eps**_ERROR_POWER, jnp.sqrt(problem.tolerance))
-    allowed = fraction * slope + _ROUNDINGS * eps * (sizes @ slopes)
+    allowed = fraction * slope / x_scale + _ROUNDINGS * eps * (sizes @ slopes)
     return survives_rounding & ~(change > allowed).any()

@@ -24,6 +24,9 @@ class DenseHessian(NamedTuple):
     def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
         return [jnp.abs(self.matrix) @ vector for vector in vectors]
 
+    def diagonal(self, like: Array) -> Float[Array, " n"]:
+        return jnp.where(jnp.eye(like.size, dtype=bool), self.matrix, 0).sum(1)
+
     def kkt_system(
         self, jacobian: Float[Array, "m n"], terms: KKTTerms, x_scale: Array
     ) -> SaddlePoint:
@@ -42,7 +45,7 @@ class DenseHessian(NamedTuple):
         r = theta * y + (1 - theta) * hs
         matrix = self.matrix + jnp.outer(r, r / (s @ r)) - jnp.outer(hs, hs / shs)
         matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, self.matrix)
-        identity = initial * jnp.eye(s.size, dtype=s.dtype)
+        identity = jnp.diag(initial)
         return self._replace(matrix=jnp.where((jnp.diag(matrix) > 0).all(), matrix, identity))
 
     def equilibrated(self, margin: Array, pinned: Array) -> tuple[Self, Float[Array, " n"]]:

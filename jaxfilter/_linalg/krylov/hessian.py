@@ -42,6 +42,9 @@ class HessianProducts(NamedTuple):
 
         return list(lax.cond(self.measured, estimates, jnp.zeros_like, jnp.stack(vectors)))
 
+    def diagonal(self, like: Array) -> Float[Array, " n"]:
+        return jnp.zeros_like(like)
+
     def equilibrated(self, margin: Array, pinned: Array) -> tuple["HessianProducts", Array]:
         product, precondition, ones = self.operator(), self.preconditioner, jnp.ones_like(margin)
         (rows,) = HessianProducts(lambda: product, self.exact).absolute_products(ones)
@@ -78,11 +81,11 @@ def exact_products(gradient: Product, x: Float[Array, " n"], has_forward_mode: b
     return lambda v: finite_or_zero(pull_back(v)[0])
 
 
-def difference_products(gradient: Product, x: Float[Array, " n"]) -> Product:
+def difference_products(gradient: Product, x: Array, sizes: Float[Array, " n"]) -> Product:
     """Likewise, by central differences (Nocedal and Wright, Section 8.1). They ignore bounds."""
 
     def product(v: Array) -> Array:
-        relative = jnp.abs(v) / jnp.maximum(jnp.abs(x), 1)
+        relative = jnp.abs(v) / sizes
         length = epsilon(x) ** (1 / 3) / positive_or_one(relative.max())
         return finite_or_zero((gradient(x + length * v) - gradient(x - length * v)) / (2 * length))
 

@@ -34,6 +34,11 @@ class SparseHessian(eqx.Module):
     def absolute_products(self, *vectors: Float[Array, " n"]) -> list[Float[Array, " n"]]:
         return [abs(self.matrix) @ vector for vector in vectors]
 
+    def diagonal(self, like: Array) -> Float[Array, " n"]:
+        pattern = self.matrix.pattern
+        values = jnp.where(pattern.rows == pattern.columns, self.matrix.values, 0)
+        return SparseMatrix(values, pattern).sum(1)
+
     def kkt_system(
         self, jacobian: SparseMatrix, terms: KKTTerms, x_scale: Array
     ) -> SparseSaddlePoint:

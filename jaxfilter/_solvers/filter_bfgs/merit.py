@@ -177,12 +177,11 @@ class Objective(NamedTuple):
     ) -> Self:
         algebra = Dense() if isinstance(problem.algebra, Dense) else Krylov()
         problem = problem.using(algebra, exact_hessian=False)
-        is_early = self.monitor.is_early(problem, point.gradient)
         # At a saddle each test costs a Hessian, so we repeat it only if something has changed.
         monitor = lax.cond(
             accepted | (failure != RUNNING),
             lambda: self.monitor.observe(
-                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure, is_early
+                problem, _as_point(point), jnp.zeros_like(point.x), None, stats, failure
             ),
             lambda: self.monitor.waiting(stats),
         )

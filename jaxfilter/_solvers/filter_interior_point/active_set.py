@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, positive_or_one
+from jaxfilter._arrays import positive_or_one
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._problem.bounds import Box
@@ -14,7 +14,6 @@ from jaxfilter._solvers.filter_interior_point.barrier import Barrier
 
 # Heuristics of ours.
 _ACTIVE_GROWTH = 2  # a limit is taken as active if its Σ grew by more than this as μ fell
-_SHIFT_POWER = 0.5  # the finish shifts the Hessian by this power of eps
 
 
 class ActiveSet(NamedTuple):
@@ -50,7 +49,13 @@ class ActiveSet(NamedTuple):
         )
 
     def newton_system(
-        self, barrier: Barrier, point: Point, multipliers: Array, hessian: Hessian, weight: Array
+        self,
+        barrier: Barrier,
+        point: Point,
+        multipliers: Array,
+        hessian: Hessian,
+        weight: Array,
+        shift: Array,
     ) -> KKTTerms:
         """The SQP system with the held rows as equalities. The other multipliers go to zero.
 
@@ -61,8 +66,6 @@ class ActiveSet(NamedTuple):
         curvature = weight * hessian.operator()(distance[:n])
         top = -(point.gradient + jnp.where(held, multipliers, 0) @ point.jacobian + curvature)
         bottom = jnp.where(held, distance[n:] - point.jacobian @ distance[:n], multipliers)
-        # Where the solution is not unique, the shift keeps rounding from moving the point.
-        shift = epsilon(top) ** _SHIFT_POWER / jnp.square(jnp.maximum(jnp.abs(point.x), 1))
         dual_diagonal = jnp.where(held, barrier.regularisation, 1)
         return KKTTerms(weight, shift, dual_diagonal, self.held[:n], held, top, bottom)
 

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, select
 from jaxfilter._globalization.restoration import MOST_RESTARTS, displacement_step
 from jaxfilter._problem.program import Program
-from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.state import Finish, Outcome, Phase, State
@@ -24,8 +23,8 @@ _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto
 _LARGE_MULTIPLIER = 1e3  # in units of ν; the penalty alone holds λ near 10ν
 _MOST_RETRIES = 5
 _START_BACKTRACK = 8  # a new start that is not finite is tried again this many times nearer
-_RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start
-_ESCAPE_LENGTH = 0.1  # of the step off a saddle point, relative to max(|x|, 1)
+_SHIFT_POWER = 2 / 3  # the finish shifts the Hessian by this power of eps, relative to each row
+_ESCAPE_LENGTH = 0.1  # of the step off a saddle point, relative to the sizes of the unknowns
 _ESCAPE_DECAY = 1.5  # each retry shortens that step by e to this power
 _CURVATURE_PER_MU = 100  # after that step d, μ is −dᵀHd over this
 
@@ -35,17 +34,17 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         state.phase == phase
         for phase in (Phase.INITIALISE, Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
-    point, stepped = state.point, searching & outcome.moved
+    point, units, stepped = state.point, state.units, searching & outcome.moved
 
     # A-2: measure the error in the KKT conditions. The verdict waits for `conclude`, below.
-    monitor, hessian = state.monitor.noting(point), state.hessian
+    monitor, hessian = state.monitor, state.hessian
     assessment = monitor.assess(problem, point, state.multipliers, hessian)
     violation, feasible = state.violation(problem, point), assessment.feasible
 
     # A-3: decrease μ by (7) if the barrier problem is solved, or after one tiny step (Section 3.9).
     # `unbounded` means that the point is stationary only by multipliers that grow without limit, as
     # at a cusp of the feasible set. More steps with this μ cannot help there.
-    barrier, least_mu = state.barrier(problem), _least_mu(problem, state, feasible)
+    barrier, least_mu = state.barrier(problem), _least_mu(problem, state, assessment)
     error = barrier.optimality_error(state.scaled_point, state.iterate)
     solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
     decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
@@ -55,7 +54,9 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     # Near the solution, try to finish on the active set.
     is_near = assessment.stationary | (decreases_mu & (state.mu <= _FINISH_MU))
     starts_finish = stepped & is_near & ~state.monitor.unbounded
-    finish, to_finish = _plan_finish(problem, state, outcome, assessment, starts_finish)
+    finish, to_finish, has_settled = _plan_finish(
+        problem, state, outcome, assessment, starts_finish
+    )
 
     # The search fails below α_min (A-5.10), or if it needs a smaller μ and μ is at its floor.
     is_stuck = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
@@ -81,10 +82,19 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     retry = (search_failed & feasible) | bad_start
 
     # The verdict of A-2. A finish postpones success, and a saddle point denies it.
-    stats = _counted(state, outcome, assessment)
+    stats = _counted(state, outcome, assessment.accurate | (assessment.stationary & has_settled))
     failure = _failure(problem, state, outcome, (restoration_failed | at_cusp) & ~restart)
+    has_settled |= (state.phase == Phase.RESUME) & (state.mu <= least_mu)
     monitor = monitor.conclude(
-        problem, point, state.multipliers, hessian, assessment, stats, failure, to_finish
+        problem,
+        point,
+        state.multipliers,
+        hessian,
+        assessment,
+        stats,
+        failure,
+        to_finish,
+        has_settled,
     )
 
     # Leave a saddle point along negative curvature. A lower saddle point resets the retries.
@@ -95,16 +105,15 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     escape_step, escape_mu = _escape(state, monitor.descent, retries)
 
     # Start again, too, if the scaling no longer suits the point.
-    _, is_misscaled = state.scaling.relaxed(
-        Scaling.at(problem, point, state.hessian), _RESCALE_RATIO
-    )
-    rescale = is_misscaled & (stepped & ~to_finish & ~search_failed)
+    rescale = outcome.is_misscaled & (stepped & ~to_finish & ~search_failed)
 
     # Choose μ and the point for a new start. Away from a saddle point, `escape_step` is zero.
     mu = jnp.where(restored, jnp.maximum(mu, violation), mu)
     mu = jnp.where(restart | rescale, initial_mu, jnp.where(escape, escape_mu, mu))
     mu = jnp.clip(mu, least_mu, initial_mu)
-    restart_step = displacement_step(point.x, problem.bounds, state.restarts)
+    restart_step = displacement_step(
+        point.x, problem.sizes(point.x), problem.bounds, state.restarts
+    )
     displacement = jnp.where(restart, restart_step, escape_step)
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
 
@@ -119,7 +128,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     return state._replace(
         monitor=monitor,
         phase=phase,
-        next_x=barrier._replace(mu=mu).pushed_inside(point.x + displacement),
+        next_x=units * barrier._replace(mu=mu).pushed_inside((point.x + displacement) / units),
         mu=mu,
         multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
         search=state.search.reset(is_new_barrier),  # A-3.2
@@ -132,50 +141,61 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     )
 
 
-def _least_mu(problem: Program, state: State, feasible: Bool[Array, ""]) -> Float[Array, ""]:
+def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[Array, ""]:
     """The floor in (7), low enough for the iterate itself to pass the stopping test.
 
     Large multipliers need a lower one, since they leave a violation of δλ.
     """
     eps = epsilon(state.mu)
     least = jnp.maximum(problem.tolerance, eps) / _TOL_PER_LEAST_MU
-    least *= jnp.minimum(state.scaling.objective, 1)
-    return jnp.where(feasible, jnp.minimum(least, state.mu), eps**0.5 * least)
+    weakest = jnp.maximum(
+        (assessment.slope_unit * state.monitor.sizes.own).min() * state.scaling.objective, eps
+    )
+    least *= jnp.minimum(
+        weakest if problem.tol is None else jnp.minimum(weakest, state.scaling.objective), 1
+    )
+    return jnp.where(assessment.feasible, jnp.minimum(least, state.mu), eps**0.5 * least)
 
 
 def _plan_finish(
     problem: Program, state: State, outcome: Outcome, assessment: Assessment, starts: Array
-) -> tuple[Finish, Bool[Array, ""]]:
+) -> tuple[Finish, Bool[Array, ""], Bool[Array, ""]]:
     """The next step of a finish, and whether to take it: only while the error keeps halving."""
     point, finish, finishing = state.point, state.finish, state.phase == Phase.FINISH
-    slope = state.scaling.objective * jnp.abs(point.lagrangian_gradient(state.multipliers)).max()
-    error = jnp.maximum(slope, state.violation(problem, point))
-    go_on = finishing & outcome.moved & ~assessment.stationary & (error < finish.error / 2)
+    slope_factors = state.scaling.objective * state.units
+    error = (assessment.errors * joined([slope_factors, state.scaling.rows])).max()
+    has_halved = error < finish.error / 2
+    go_on = finishing & outcome.moved & ~assessment.accurate & has_halved
+    # Where the solution is not unique, the shift keeps rounding from moving the point.
+    shift = epsilon(error) ** _SHIFT_POWER * slope_factors * assessment.slope_unit / state.x_scale
 
     revised = finish.active.revised(problem.limits, point.rows, state.multipliers)
     estimate = ActiveSet.estimate(problem.limits, state.iterate.sigma / state.earlier_sigma)
     finish = select(
         finishing,
-        Finish(revised, finish.multipliers, error, finish.steps + 1),
-        Finish(estimate, state.iterate.multipliers, jnp.full_like(error, jnp.inf), jnp.int32(1)),
+        Finish(revised, finish.multipliers, error, finish.steps + 1, shift),
+        Finish(
+            estimate, state.iterate.multipliers, jnp.full_like(error, jnp.inf), jnp.int32(1), shift
+        ),
     )
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)
-    return finish, (starts | go_on) & (finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS))
+    has_room = finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS)
+    return finish, (starts | go_on) & has_room, finishing & outcome.moved & ~has_halved
 
 
 def _escape(state: State, descent: Array, retries: Array) -> tuple[Array, Array]:
     """A step along a direction of negative curvature, and a μ too small to undo its decrease."""
     length = _ESCAPE_LENGTH * jnp.exp(-_ESCAPE_DECAY * retries.astype(state.mu.dtype))
-    step = descent * (length / positive_or_one(norm(descent / state.x_scale)))
+    step = descent * (length / positive_or_one(norm(descent / (state.units * state.x_scale))))
     curvature = state.scaling.objective * (step @ state.hessian.operator()(step))
     return step, -curvature / _CURVATURE_PER_MU
 
 
-def _counted(state: State, outcome: Outcome, assessment: Assessment) -> Stats:
+def _counted(state: State, outcome: Outcome, passes: Bool[Array, ""]) -> Stats:
     """A finish's steps count only if it succeeds. A restoration is one step, at the next start."""
     stepped = (state.phase == Phase.SEARCH) & outcome.moved
     started_again = (state.phase == Phase.INITIALISE) & outcome.moved & ~state.is_first
-    finished = (state.phase == Phase.FINISH) & assessment.stationary
+    finished = (state.phase == Phase.FINISH) & passes
     return count(
         state.result.stats,
         steps=jnp.where(finished, state.finish.steps, jnp.int32(stepped | started_again)),

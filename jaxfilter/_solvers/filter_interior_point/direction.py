@@ -69,7 +69,8 @@ def _direction(
 ) -> tuple[Float[Array, ""], Direction]:
     """δw, and the solution of the next phase's linear system."""
     point, barrier = state.scaled_point, state.barrier(problem)
-    hessian, weight, finish = state.hessian, state.scaling.objective, state.finish
+    hessian, weight = state.scaling.of_hessian(state.hessian), state.scaling.objective
+    finish = state.finish
     # Unequal damping and shifts break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
     # Damping in proportion to the violation limits each unknown's step to a multiple of its size.
@@ -79,7 +80,7 @@ def _direction(
     others = {
         Phase.RESUME: barrier.multiplier_estimate_system(point, state.iterate),
         Phase.FINISH: finish.active.newton_system(
-            barrier, point, finish.multipliers, hessian, weight
+            barrier, point, finish.multipliers, hessian, weight, finish.shift
         ),
         Phase.RESTORE: restoration_system(barrier.limits, point, damping * unequal),
     }
@@ -101,8 +102,8 @@ def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Arr
     n, perturbing = dx.size, (state.phase == Phase.RESTORE) & (state.restoration.perturbation > 0)
     perturbation = perturbation_step(state.restoration.perturbation, state.x_scale)
     step = jnp.where(perturbing, perturbation, dx)
-    x = state.point.x + jnp.where(jnp.isnan(step), 0, step)
+    x = state.point.x + state.units * jnp.where(jnp.isnan(step), 0, step)
     on_limits = state.finish.active.on_limits(problem.limits, joined([x, state.point.values]))
     x = problem.bounds.project(jnp.where(state.phase == Phase.FINISH, on_limits[:n], x))
-    x = jnp.where(state.phase == Phase.RESUME, state.iterate.primal[:n], x)
+    x = jnp.where(state.phase == Phase.RESUME, state.units * state.iterate.primal[:n], x)
     return jnp.where(state.phase == Phase.INITIALISE, state.next_x, x)

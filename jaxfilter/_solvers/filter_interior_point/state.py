@@ -9,7 +9,6 @@ from jaxfilter._arrays import norm
 from jaxfilter._globalization.barrier_search import BarrierSearch, Verdict
 from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._linalg.hessian import StoredHessian
-from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result
@@ -36,6 +35,7 @@ class Finish(NamedTuple):
     multipliers: Float[Array, " m"]
     error: Float[Array, ""]  # in the KKT conditions, before the latest step
     steps: Int[Array, ""]
+    shift: Float[Array, " n"]  # of the Hessian's diagonal
 
 
 class Outcome(NamedTuple):
@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     phase: Int[Array, ""]
     moved: Bool[Array, ""]  # the trial was accepted
     trial: Point
+    is_misscaled: Bool[Array, ""]  # the scaling no longer suits the accepted point
     pair: Float[Array, "2"]  # (θ, φ)
     verdict: Verdict
     is_tiny: Bool[Array, ""]  # the step was lost in rounding
@@ -85,17 +86,20 @@ class State(NamedTuple):
     @classmethod
     def before_start(cls, problem: Program, x0: Array, mu: Array, filter_size: int) -> Self:
         point = Point.unevaluated(problem, x0)
-        mu, first_x = first_barrier(problem, x0, mu)
+        monitor = MinimumMonitor.start(problem, x0)
+        scaling = Scaling.of_unknowns(problem, monitor.sizes.current)
+        mu, push = first_barrier(problem, mu)
+        limits, units = scaling.of_limits(problem.limits), scaling.units(x0.size)
         zero, none, rows = point.objective, jnp.int32(0), jnp.zeros_like(point.rows)
         ones = jnp.ones((2, rows.size), rows.dtype)
         return cls(
-            monitor=MinimumMonitor.start(problem, x0),
+            monitor=monitor,
             phase=jnp.int32(Phase.INITIALISE),
-            next_x=first_x,
+            next_x=units * Barrier(limits, push).pushed_inside(x0 / units),
             point=point,
             multipliers=rows,
             hessian=problem.zero_hessian(),
-            scaling=Scaling.none(problem),
+            scaling=scaling,
             mu=mu,
             multiplier_scale=point.values + 1,
             iterate=Iterate(rows, point.values, ones, ones),
@@ -106,7 +110,7 @@ class State(NamedTuple):
             last_shift=zero,
             search=BarrierSearch.empty(filter_size, x0.dtype),
             earlier_sigma=ones,
-            finish=Finish(ActiveSet(rows > 0, rows > 0), point.values, zero, none),
+            finish=Finish(ActiveSet(rows > 0, rows > 0), point.values, zero, none, 0 * units),
             restoration=Restoration.start(x0),
             restored_violation=zero,
             restarts=none,
@@ -127,13 +131,16 @@ class State(NamedTuple):
         return self.scaling.of(self.point)
 
     @property
+    def units(self) -> Float[Array, " n"]:
+        return self.scaling.units(self.next_x.size)
+
+    @property
     def x_scale(self) -> Float[Array, " n"]:
-        """The length against which a move of each unknown is large or small."""
-        return jnp.maximum(jnp.abs(self.point.x), 1)
+        """The length against which a move of each unknown is large or small, in scaled units."""
+        return jnp.maximum(jnp.abs(self.point.x / self.units), 1)
 
     def barrier(self, problem: Program) -> Barrier:
-        limits = Box(*(side * self.scaling.rows for side in problem.limits))
-        return Barrier(limits, self.mu, self.multiplier_scale)
+        return Barrier(self.scaling.of_limits(problem.limits), self.mu, self.multiplier_scale)
 
     def violation(self, problem: Program, point: Point) -> Float[Array, ""]:
         """The scaled 2-norm that restoration reduces. Unlike θ, it ignores the slacks."""

@@ -15,7 +15,8 @@ from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
 _MERIT_ROUNDING = 10  # in units of eps: the paper's allowance for rounding in φ
-_LONGEST_FINISH_STEP = 0.25  # relative to max(|x|, 1); a heuristic of ours
+_LONGEST_FINISH_STEP = 0.25  # relative to the sizes of the unknowns; a heuristic of ours
+_RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start; likewise
 
 
 def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
@@ -26,7 +27,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     # A-5.2: the trial point. The other phases have stored theirs.
     barrier = state.barrier(problem)
     iterate = barrier.advance(state.iterate, state.direction, state.length)
-    x = jnp.where(searching, iterate.primal[: state.next_x.size], state.next_x)
+    x = jnp.where(searching, state.units * iterate.primal[: state.next_x.size], state.next_x)
     trial = problem.evaluate(x)
     scaled = state.scaling.of(trial)
     predicted = (1 - state.length) * barrier.residual(state.scaled_point, state.iterate)
@@ -38,12 +39,13 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
     search, verdict, is_tiny = _judge_search(state, trial, iterate, pair)
     decrease, predicted_decrease = _restoration_progress(problem, state, trial)
-    is_near = (jnp.abs(trial.x - state.point.x) <= _LONGEST_FINISH_STEP * state.x_scale).all()
+    is_near = (
+        jnp.abs(trial.x - state.point.x) / state.units <= _LONGEST_FINISH_STEP * state.x_scale
+    ).all()
     acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & trial.is_finite)
     was_corrected = state.search.corrections > 0
-    outcome = Outcome(state.phase, moved, trial, pair, verdict, is_tiny, was_corrected, residual)
 
     # A-6: accept the point. A finish leaves the iterate alone, so that the search can resume.
     restoration = state.restoration.update(moved, decrease, predicted_decrease)
@@ -54,7 +56,15 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
         restoration=select(restoring, restoration, Restoration.start(trial.x)),
     )
     state = _with_hessian(problem, state, moved)
-    return select(initialising & moved, _initialise(problem, state), state), outcome
+    monitor = state.monitor.noting(problem, state.point, state.hessian)
+    state = state._replace(monitor=monitor)
+
+    fresh = Scaling.at(problem, state.point, state.hessian, monitor.sizes.current)
+    relaxed, is_misscaled = state.scaling.relaxed(fresh, x.size, _RESCALE_RATIO)
+    started = _initialise(problem, state._replace(scaling=select(state.is_first, fresh, relaxed)))
+    of_search = pair, verdict, is_tiny, was_corrected, residual
+    outcome = Outcome(state.phase, moved, trial, is_misscaled, *of_search)
+    return select(initialising & moved, started, state), outcome
 
 
 def _judge_search(
@@ -112,15 +122,13 @@ def _with_hessian(problem: Program, state: State, moved: Bool[Array, ""]) -> Sta
 
 
 def _initialise(problem: Program, state: State) -> State:
-    """A-1: the scaling (Section 3.8), slacks and duals (Section 3.6) for the current point."""
-    fresh = Scaling.at(problem, state.point, state.hessian)
-    # A later start may only move the scale factors towards 1.
-    scaling = select(state.is_first, fresh, state.scaling.relaxed(fresh, 1)[0])
+    """A-1: slacks and duals (Section 3.6) for the current point, in its new scaling (3.8)."""
+    scaling = state.scaling
     # ν: a multiplier that balances the gradient is about the variation of f over that of its row.
     point, x_scale = scaling.of(state.point), state.x_scale
     ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(abs(point.jacobian) @ x_scale)
     multiplier_scale = jnp.maximum(ratios, state.multiplier_scale)
-    state = state._replace(scaling=scaling, multiplier_scale=multiplier_scale)
+    state = state._replace(multiplier_scale=multiplier_scale)
     barrier = state.barrier(problem)
     iterate = barrier.start(point, central=~state.is_first)
     if problem.guess is not None:

@@ -17,14 +17,14 @@ _PUSH = 1e-3  # the push off the limits is that of a cold start with this μ
 _LEAST_DUAL = 1e-2
 
 
-def first_barrier(problem: Program, x0: Array, mu: Array) -> tuple[Array, Float[Array, " n"]]:
-    """μ0 and the first point, given the μ0 of a cold start."""
+def first_barrier(problem: Program, mu: Array) -> tuple[Array, Array]:
+    """μ0, and the μ that sets the push off the limits, given the μ0 of a cold start."""
     push = mu
     if problem.guess is not None:
         mu, push = (
             jnp.where(problem.guess.any(), jnp.minimum(mu, v), mu) for v in (_BARRIER, _PUSH)
         )
-    return mu, Barrier(problem.limits, push).pushed_inside(x0)
+    return mu, push
 
 
 def warm_iterate(

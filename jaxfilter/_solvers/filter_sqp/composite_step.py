@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import finite_or_zero, norm, positive_or_one, select
 from jaxfilter._linalg.dense.null_space import DenseNullSpace
@@ -35,14 +35,24 @@ class CompositeModel(NamedTuple):
         point, hessian = Point.unevaluated(problem, x0), problem.zero_hessian()
         form: Any = SparseNullSpace if problem.sparse else DenseNullSpace
         solver, multipliers = form.zeros(point.jacobian, hessian), jnp.zeros_like(point.rows)
-        return cls(point, multipliers, hessian, Scaling.none(problem), solver)
+        return cls(
+            point, multipliers, hessian, Scaling.of_unknowns(problem, problem.sizes(x0)), solver
+        )
+
+    @property
+    def units(self) -> Float[Array, " n"]:
+        return self.scaling.units(self.point.x.size)
 
     def scaled(self, point: Point) -> Point:
         return self.scaling.of(point)
 
+    @property
+    def _scaled_hessian(self) -> Any:
+        return self.scaling.of_hessian(self.hessian).matrix * self.scaling.objective
+
     def step(self, problem: Program, radius: Float[Array, ""], monitor: MinimumMonitor) -> Step:
         """d = dⁿ + dᵗ."""
-        point, hessian = self.scaled(self.point), self.hessian.matrix * self.scaling.objective
+        point, hessian = self.scaled(self.point), self._scaled_hessian
 
         # The normal step (5) minimises ½‖c + Aᵀdⁿ‖² with ‖dⁿ‖ ≤ Δ.
         normal = self.solver.normal_step(point.values, radius)
@@ -51,17 +61,17 @@ class CompositeModel(NamedTuple):
         d = normal + self.solver.tangential_step(point.gradient + hessian @ normal, radius)
         if problem.sparse or not problem.exact_hessian:
             # A shifted or BFGS model is convex, so the stopping test shows the way off a saddle.
-            d = jnp.where(monitor.at_saddle, monitor.descent_step(radius), d)
+            d = jnp.where(monitor.at_saddle, monitor.descent_step(radius, self.units), d)
         return self.with_predictions(d)
 
     def with_predictions(self, d: Float[Array, " n"]) -> Step:
-        point, hessian = self.scaled(self.point), self.hessian.matrix * self.scaling.objective
+        point, hessian = self.scaled(self.point), self._scaled_hessian
         hd = hessian @ d
         pred_f = -(point.gradient + hd / 2) @ d
         unit = 1 / positive_or_one(norm(point.values))
         values, change = point.values * unit, point.jacobian @ d * unit
         pred_c = -(change * (2 * values + change)).sum()
-        return Step(d, point.x + d, pred_f, pred_c, point.gradient + hd)
+        return Step(d, self.units * (point.x + d), pred_f, pred_c, point.gradient + hd)
 
     def correction(self, problem: Program, step: Step, trial: Point) -> tuple[Array, bool]:
         """The second-order correction, for when the constraints curve (the Maratos effect)."""
@@ -69,13 +79,16 @@ class CompositeModel(NamedTuple):
         error = self.scaled(trial).values - current.values - current.jacobian @ step.d
         correction = -self.solver.solve(error)
         is_useful = (norm(correction) < length) & (norm(correction) > _MIN_CORRECTION * length)
-        return jnp.where(is_useful, correction, 0), False
+        return jnp.where(is_useful, self.units * correction, 0), False
 
-    def moved(self, problem: Program, step: Step, trial: Point, first: Array) -> tuple[Self, Array]:
-        # The scale factors come from x0, and are relaxed if a later point shows them too severe.
-        suitable = Scaling.at(problem, trial, self.hessian)
-        relaxed, rescaled = self.scaling.relaxed(suitable, _RESCALING_RATIO)
-        scaling, n = select(first, suitable, relaxed), trial.x.size
+    def moved(
+        self, problem: Program, step: Step, trial: Point, first: Array, sizes: Array
+    ) -> tuple[Self, Array]:
+        # The scale factors come from x0, and are changed if a later point shows them too severe.
+        n, sizes = trial.x.size, jnp.maximum(sizes, jnp.abs(trial.x))
+        suitable = Scaling.at(problem, trial, self.hessian, sizes)
+        relaxed, rescaled = self.scaling.relaxed(suitable, n, _RESCALING_RATIO)
+        scaling = select(first, suitable, select(rescaled, relaxed, self.scaling))
 
         # The multipliers are the least-squares estimate.
         solver = self.solver.with_jacobian(entrywise(finite_or_zero, scaling.of(trial).jacobian))
@@ -87,15 +100,18 @@ class CompositeModel(NamedTuple):
             # The paper's y differences ∇f, which misses the curvature of the constraints.
             new, old = (p.lagrangian_gradient(multipliers) for p in (trial, self.point))
             # This is the update (58) and (59), from H0 = I in scaled units.
-            hessian = self.hessian.updated(trial.x - self.point.x, new - old, 1 / scaling.objective)
-        solver = solver.with_hessian(hessian, scaling.objective)
+            initial = scaling.rows[:n] / scaling.objective * scaling.rows[:n]
+            hessian = select(first, problem.zero_hessian(), self.hessian)
+            hessian = hessian.updated(trial.x - self.point.x, new - old, initial)
+        solver = solver.with_hessian(scaling.of_hessian(hessian), scaling.objective)
         return type(self)(trial, multipliers, hessian, scaling, solver), rescaled
 
     def tested(
         self, problem: Program, monitor: MinimumMonitor, stats: Stats, failure: Array
     ) -> MinimumMonitor:
         hessian = self.hessian if problem.exact_hessian else None
-        is_early = monitor.is_early(problem, self.point.gradient)
-        return monitor.observe(
-            problem, self.point, self.multipliers, hessian, stats, failure, is_early
-        )
+        return monitor.observe(problem, self.point, self.multipliers, hessian, stats, failure)
+
+    def misfits(self, problem: Program, monitor: MinimumMonitor) -> Bool[Array, ""]:
+        suitable = Scaling.of_unknowns(problem, monitor.sizes.current)
+        return (suitable.units(self.point.x.size) != self.units).any()

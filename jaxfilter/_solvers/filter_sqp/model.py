@@ -24,6 +24,10 @@ class Model(Protocol):
     def point(self) -> Point:
         """x_k, in the user's units."""
 
+    @property
+    def units(self) -> ArrayLike:
+        """Of the unknowns, for d and the radius."""
+
     def scaled(self, point: Point) -> Point:
         """A point in the units of the model and the filter."""
 
@@ -33,8 +37,13 @@ class Model(Protocol):
     def correction(self, problem: Program, step: Step, trial: Point) -> tuple[Array, ArrayLike]:
         """A change to a step that failed, or zeros; and whether the step must count as failed."""
 
-    def moved(self, problem: Program, step: Step, trial: Point, first: Array) -> tuple[Self, Array]:
+    def moved(
+        self, problem: Program, step: Step, trial: Point, first: Array, sizes: Array
+    ) -> tuple[Self, Array]:
         """The model at an accepted point, and whether its units have changed."""
+
+    def misfits(self, problem: Program, monitor: MinimumMonitor) -> ArrayLike:
+        """Whether the sizes of the unknowns ask for other units."""
 
     def tested(
         self, problem: Program, monitor: MinimumMonitor, stats: Stats, failure: Array

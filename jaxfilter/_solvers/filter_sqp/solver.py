@@ -13,7 +13,7 @@ reasons.
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_count, check_flag, check_real
@@ -49,7 +49,7 @@ class FilterSQP(SolverWithAlgebra):
     Attributes:
         exact_hessian: Whether to use the Hessian of the Lagrangian. If not, a damped BFGS update
             stands in, and the functions need only first derivatives.
-        initial_radius: The first trust radius (Δ0), in units of max(1, ‖x0‖∞).
+        initial_radius: The first trust radius (Δ0), in units of max(1, ‖x0‖∞) after scaling.
         memory: How many past iterates a trial is compared with (M). 1 is the monotone method.
         matrix_free: Whether to take truncated Newton steps from products with the Hessian, and
             form no matrix. That allows bounds, but no constraints. `None` chooses by size.
@@ -133,7 +133,7 @@ class FilterSQP(SolverWithAlgebra):
         # Step 1: the stopping test.
         stats = count(
             state.result.stats,
-            steps=(outcome.accepted & ~first & ~restoring) | restoration_begins,
+            steps=(outcome.accepted & ~_is_first(before) & ~restoring) | restoration_begins,
             fn_evals=1,
             jac_evals=outcome.accepted,
             restoration_steps=restoring,
@@ -152,16 +152,21 @@ class FilterSQP(SolverWithAlgebra):
         # Step 2, or a restart from a displaced point.
         state = self._compute_step(problem, state._replace(monitor=monitor), outcome, collapsed)
         if problem.constraints:
-            d = displacement_step(model.point.x, problem.bounds, state.restarts)
-            step, restarts = state.step._replace(d=d, end=model.point.x + d), state.restarts + 1
-            restarted = state._replace(phase=jnp.int32(START), step=step, restarts=restarts)
+            x = model.point.x
+            sizes = jnp.maximum(jnp.abs(x), model.units)
+            d = displacement_step(x, sizes, problem.bounds, state.restarts)
+            restarted = _started(state, x + d)._replace(restarts=state.restarts + 1)
             state = select(restart, restarted, state)
+        # The sizes need the Hessian, which needs units. So x0 may be taken again, in better ones.
+        state = select(
+            first & model.misfits(problem, monitor), _started(state, model.point.x), state
+        )
         return state, lambda: _describe(problem, before, state, outcome)
 
     def _try_step(self, problem: Program, state: State) -> tuple[State, Outcome]:
         """Steps 3 to 6: evaluate x + d, accept or reject it, and update the radius."""
         model, step, step_norm = state.model, state.step, norm(state.step.d)
-        restoring, first = state.phase == RESTORE, state.result.stats.fn_evals == 0
+        restoring, first = state.phase == RESTORE, _is_first(state)
         trial = problem.evaluate(step.end)
         current, scaled = model.scaled(model.point), model.scaled(trial)
         starting = (state.phase == START) & (first | trial.is_finite)
@@ -186,7 +191,7 @@ class FilterSQP(SolverWithAlgebra):
         # Step 6: update H and the filter. The filter starts again if its pairs no longer apply.
         model, rescaled = lax.cond(
             accepted,
-            lambda: state.model.moved(problem, step, trial, first),
+            lambda: state.model.moved(problem, step, trial, first, state.monitor.sizes.current),
             lambda: (state.model, jnp.array(False)),
         )
         pair = jnp.stack([norm(model.scaled(trial).values), model.scaled(trial).objective])
@@ -194,7 +199,7 @@ class FilterSQP(SolverWithAlgebra):
         memory = select(reset, Memory.filled(self.memory, pair), state.memory.push(pair))
 
         # Steps at the rounding level of x, or into a cusp, make no progress even if accepted.
-        rounding = _NEGLIGIBLE_STEP * epsilon(step_norm) * jnp.abs(trial.x)
+        rounding = _NEGLIGIBLE_STEP * epsilon(step_norm) * jnp.abs(scaled.x)
         negligible = ((jnp.abs(step.d) <= rounding).all() | state.monitor.unbounded) & ~starting
         rejections = state.rejections + jnp.where(negligible, _NEGLIGIBLE_STEP_REJECTIONS, 1)
         infeasible_steps = state.infeasible_steps + jnp.int32(accepted & ~restoring)
@@ -202,7 +207,7 @@ class FilterSQP(SolverWithAlgebra):
         restoration = state.restoration.update(accepted, ared_c, step.pred_c)
         state = state._replace(
             model=model,
-            radius=jnp.where(starting, self._first_radius(trial.x), radius),
+            radius=jnp.where(starting, self._first_radius(model.scaled(trial).x), radius),
             memory=select(accepted, memory, state.memory),
             rejections=jnp.where((accepted & ~negligible) | restoring, 0, rejections),
             infeasible_steps=jnp.where(starting, 0, infeasible_steps),
@@ -220,7 +225,7 @@ class FilterSQP(SolverWithAlgebra):
         reached_target = outcome.accepted & (violation <= state.restoration_target)
         restored = restoring & (reached_target | state.monitor.feasible)
 
-        radius = jnp.where(restored, self._first_radius(model.point.x), state.radius)
+        radius = jnp.where(restored, self._first_radius(model.scaled(model.point).x), state.radius)
         step = model.step(problem, radius, state.monitor)
         state = state._replace(
             phase=first_of(SQP, ((outcome.correction != 0).any(), CORRECT)),
@@ -235,6 +240,15 @@ class FilterSQP(SolverWithAlgebra):
         """A large problem needs room for all of its unknowns to move at once."""
         room = x.size**0.5 if self.matrix_free or self.sparse else 1
         return self.initial_radius * room * jnp.abs(x).max(initial=1)
+
+
+def _is_first(state: State) -> Bool[Array, ""]:
+    """Whether the next trial is x0."""
+    return (state.phase == START) & (state.restarts == 0)
+
+
+def _started(state: State, x: Float[Array, " n"]) -> State:
+    return state._replace(phase=jnp.int32(START), step=state.step._replace(end=x))
 
 
 def _describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:

@@ -19,7 +19,7 @@ from jaxfilter._termination.minimum import MinimumMonitor
 
 # Heuristics of ours.
 _MAX_FORCING = 0.1
-_TARGET_FRACTION = 0.01  # of the tolerance, below which CG need not reduce the gradient
+_TARGET_FRACTION = 1e-3  # of the tolerance, below which CG need not reduce the gradient
 _FRACTION_TO_BOUNDARY = 0.9
 _OBJECTIVE_ROUNDING = 16  # in units of eps
 
@@ -34,6 +34,14 @@ class MatrixFreeModel(NamedTuple):
     def before_start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
         point = Point.unevaluated(problem, problem.bounds.project(x0))
         return cls(point, jnp.zeros_like(x0), point.objective, jnp.array(False))
+
+    @property
+    def units(self) -> float:
+        """A preconditioner sets the shape of the region."""
+        return 1.0
+
+    def misfits(self, problem: Program, monitor: MinimumMonitor) -> bool:
+        return False
 
     def scaled(self, point: Point) -> Point:
         """Without constraints, no test depends on the units of f."""
@@ -75,7 +83,9 @@ class MatrixFreeModel(NamedTuple):
         singular = landed & ~is_predicted & ~problem.held(trial.x, trial.gradient)
         return jnp.where(singular, (_FRACTION_TO_BOUNDARY - 1) * step.d, 0), singular.any()
 
-    def moved(self, problem: Program, step: Step, trial: Point, first: Array) -> tuple[Self, Array]:
+    def moved(
+        self, problem: Program, step: Step, trial: Point, first: Array, sizes: Array
+    ) -> tuple[Self, Array]:
         old, eps, held = self.point, epsilon(trial.x), problem.held(trial.x, trial.gradient)
         # Choice 1 of Eisenstat and Walker (1996): the relative error of the model's gradient.
         error = norm(jnp.where(held, 0, trial.gradient - step.gradient))
@@ -97,4 +107,4 @@ class MatrixFreeModel(NamedTuple):
     def _relative_gradient(self, monitor: MinimumMonitor) -> Float[Array, ""]:
         """The largest entry of the projected gradient, as a fraction of the largest so far."""
         slope = jnp.abs(self.point.lagrangian_gradient(self.multipliers)).max()
-        return slope / positive_or_one(jnp.maximum(monitor.largest_gradient, slope))
+        return slope / positive_or_one(jnp.maximum(monitor.largest_slopes.max(), slope))

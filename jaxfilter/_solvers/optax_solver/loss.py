@@ -66,17 +66,16 @@ class Minimising(NamedTuple):
         point = ProgramPoint.unevaluated(problem, at.x)
         point = point._replace(objective=at.loss, gradient=at.gradient)
         multipliers = jnp.where(problem.held(at.x, at.gradient), -at.gradient, 0)
-        is_early = old.is_early(problem, at.gradient + multipliers)
         # Differences of the gradient would cross the bounds.
         exact = problem.has_bounds or _has_second_derivatives(problem, at.x)
         problem = problem.using(Krylov(), exact_hessian=exact)
-        new = old.observe(problem, point, multipliers, None, stats, failure, is_early)
+        new = old.observe(problem, point, multipliers, None, stats, failure)
 
         # The slopes met in an overshoot would loosen the test of a problem in small units.
         overshot = at.loss > new.first_objective
-        largest_gradient = jnp.where(overshot, old.largest_gradient, new.largest_gradient)
+        largest_slopes = jnp.where(overshot, old.largest_slopes, new.largest_slopes)
         result = _ended(new.result, first_status((new.at_saddle, Status.NOT_A_MINIMUM)))
-        return new._replace(result=result, largest_gradient=largest_gradient)
+        return new._replace(result=result, largest_slopes=largest_slopes)
 
 
 class Fitting(NamedTuple):
