@@ -9,18 +9,19 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import finite_or_zero, joined, positive_or_one, power_of_two_above, select
+from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one, select
 from jaxfilter._linalg.hessian import Hessian
-from jaxfilter._linalg.sparse.matrix import entrywise
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
 
 _MOST_SLOPE = 100  # g_max of Wächter and Biegler (2006), Section 3.8
 
 # Heuristics of ours.
-_LEAST_VARIATION = 0.1  # a function that varies by less is scaled up to this
+_LEAST_VARIATION, _VARIATION = 0.1, 10  # a function that varies by less than one is given the other
 _MOST_VARIATION = 1e6  # and an objective that varies by more is scaled down to this
 _MISFIT = 16  # an unknown keeps the user's unit if its size is within this factor of it
 ZERO = 1e-16  # an unknown below this fraction of the largest that it has been is zero
@@ -28,8 +29,11 @@ ZERO = 1e-16  # an unknown below this fraction of the largest that it has been i
 
 def start_sizes(bounds: Box, x0: Float[Array, " n"]) -> Float[Array, " n"]:
     """The sizes that are known before any evaluation."""
-    x0, room = jnp.abs(bounds.project(x0)), positive_or_one(bounds.upper - bounds.lower)
-    return jnp.where(x0 > 0, x0, jnp.minimum(room, 1))
+    sizes = jnp.ones_like(x0)
+    for limit in map(jnp.abs, bounds):
+        sizes = jnp.where((limit > 0) & (limit < sizes), limit, sizes)
+    within = bounds.project(x0)
+    return jnp.where(x0 == 0, sizes, jnp.abs(jnp.where(within == 0, x0, within)))
 
 
 class Sizes(NamedTuple):
@@ -41,37 +45,43 @@ class Sizes(NamedTuple):
 
     @classmethod
     def start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
-        """A small start may only stand for zero, so the derivatives must confirm it."""
-        sizes = start_sizes(problem.bounds, x0)
-        return cls(jnp.where(problem.bounds.project(x0) == 0, 0, sizes), sizes, sizes)
+        x = jnp.abs(problem.bounds.project(x0))
+        return cls(x, x, problem.sizes(x0))
 
-    def at(self, problem: Program, point: Point, curvatures: Float[Array, " n"]) -> Self:
+    def at(
+        self, problem: Program, point: Point, curvatures: Float[Array, " n"], is_first: Array
+    ) -> Self:
         """Updated for a point, given the magnitudes on the Hessian's diagonal, or zeros."""
-        x, slopes, room = jnp.abs(point.x), jnp.abs(point.gradient), _room(problem)
+        x, slopes = jnp.abs(point.x), jnp.abs(point.gradient)
         variation = jnp.abs(point.objective) + x @ (slopes + curvatures * x)
-        by_objective = jnp.fmin(variation / slopes, jnp.sqrt(variation) / jnp.sqrt(curvatures))
-        natural = finite_or_zero(by_objective)
+        natural = variation / jnp.maximum(slopes, jnp.sqrt(variation) * jnp.sqrt(curvatures))
+        natural = jnp.minimum(
+            _positive_or_inf(natural), _positive_or_inf(problem.bounds.upper - problem.bounds.lower)
+        )
+
+        first = natural
         if problem.constraints:
             magnitudes = abs(point.jacobian)
-            rows = magnitudes @ x + jnp.abs(problem.limits.project(point.rows))[x.size :]
-            rows += jnp.abs(point.values)
-            moves = entrywise(
-                lambda entry, row: finite_or_zero(row / entry), magnitudes, rows[:, None]
+            rows = (
+                magnitudes @ x
+                + (jnp.abs(problem.excess(point.rows)) + jnp.abs(point.rows))[x.size :]
             )
-            natural = jnp.maximum(natural, moves.max(0))
-        natural = jnp.minimum(jnp.where(natural > 0, natural, jnp.inf), room)
-
-        # A start at zero has no size, so Newton's step in that unknown alone stands in.
-        reach = finite_or_zero(jnp.fmin(slopes / curvatures, natural))
-        first = jnp.maximum(jnp.where(self.first > 0, self.first, reach), 1)
+            first = jnp.minimum(first, 1 / ((1 / _positive_or_inf(rows)) @ magnitudes))
+        # A start at zero has no size, so Newton's step in that unknown alone stands in. A small
+        # start may only stand for zero, so it counts only as far as the derivatives confirm it.
+        step = finite_or_zero(jnp.fmin(slopes / curvatures, first))
+        of_start = jnp.maximum(self.first, jnp.minimum(first / _MISFIT, 1))
+        first = jnp.where(self.first > 0, of_start, jnp.maximum(step, jnp.minimum(first, 1)))
+        first = jnp.where(is_first, positive_or_one(first), self.first)
         largest = jnp.fmax(self.largest, x)
         current = jnp.fmax(x, jnp.clip(natural, ZERO * largest, first))
         return type(self)(first, largest, current)
 
     @property
     def own(self) -> Float[Array, " n"]:
-        """The current sizes, but none above what the unknown itself has been."""
-        return jnp.minimum(self.current, self.largest)
+        """The current sizes, but hardly above what each unknown itself has been."""
+        least = epsilon(self.current) ** 0.25 * self.current
+        return jnp.minimum(self.current, jnp.maximum(self.largest, least))
 
 
 class Scaling(NamedTuple):
@@ -83,7 +93,7 @@ class Scaling(NamedTuple):
     @classmethod
     def of_unknowns(cls, problem: Program, sizes: Float[Array, " n"]) -> Self:
         fits = (sizes < _MISFIT) & (sizes > 1 / _MISFIT)
-        factors = jnp.where(fits, 1, power_of_two_above(0.5 / sizes))
+        factors = jnp.where(fits, 1, 1 / _power_of_two(sizes))
         rows = joined([factors, jnp.ones(problem.constraint_count, sizes.dtype)])
         return cls(jnp.ones((), sizes.dtype), rows)
 
@@ -111,15 +121,17 @@ class Scaling(NamedTuple):
         units, the other factors move only towards 1, so a vanishing gradient is not magnified.
         """
 
-        def is_far(ratios: Array) -> Array:
+        def is_far(ratios: Array, threshold: float) -> Array:
             return ((ratios > threshold) | (ratios < 1 / threshold)).any()
 
         milder = jax.tree.map(
             lambda old, new: jnp.clip(new, jnp.minimum(old, 1), jnp.maximum(old, 1)), self, fresh
         )
         milder = milder._replace(rows=joined([self.rows[:n], milder.rows[n:]]))
-        new = select(is_far(fresh.rows[:n] / self.rows[:n]), fresh, milder)
-        return new, is_far(jnp.append(new.rows / self.rows, new.objective / self.objective))
+        new = select(is_far(fresh.rows[:n] / self.rows[:n], _MISFIT), fresh, milder)
+        return new, is_far(
+            jnp.append(new.rows / self.rows, new.objective / self.objective), threshold
+        )
 
     def units(self, n: int) -> Float[Array, " n"]:
         """Of the unknowns."""
@@ -150,9 +162,16 @@ class Scaling(NamedTuple):
         return multipliers * self.rows / self.objective
 
 
-def _room(problem: Program) -> Float[Array, " n"]:
-    room = problem.bounds.upper - problem.bounds.lower
-    return jnp.where(room > 0, room, jnp.inf)
+def _power_of_two(sizes: Array) -> Array:
+    """The nearest, so that a point on a bound stays on it when it is scaled."""
+    integer = jnp.dtype(f"int{8 * sizes.dtype.itemsize}")
+    exponent = np.array(np.inf, sizes.dtype).view(integer)
+    bits = lax.bitcast_convert_type(2**0.5 * sizes, integer) & exponent
+    return lax.bitcast_convert_type(bits, sizes.dtype)
+
+
+def _positive_or_inf(lengths: Array) -> Array:
+    return jnp.where(lengths > 0, lengths, jnp.inf)
 
 
 def _factor(slope: Array, variation: Array) -> Array:
@@ -160,4 +179,4 @@ def _factor(slope: Array, variation: Array) -> Array:
     least = float(jnp.finfo(slope.dtype).tiny) ** 0.75
     is_tiny = (variation < _LEAST_VARIATION) & (variation > least)
     scaled_down = _MOST_SLOPE / jnp.fmax(slope, _MOST_SLOPE)
-    return jnp.where(is_tiny, _LEAST_VARIATION / variation, scaled_down)
+    return jnp.where(is_tiny, _VARIATION / variation, scaled_down)

@@ -127,7 +127,7 @@ class MinimumMonitor(NamedTuple):
     def noting(self, problem: Program, point: Point, hessian: Hessian) -> Self:
         """Update the estimates of the problem's scales from a point."""
         first = self.result.stats.fn_evals == 0
-        sizes = self.sizes.at(problem, point, jnp.abs(hessian.diagonal(point.x)))
+        sizes = self.sizes.at(problem, point, jnp.abs(hessian.diagonal(point.x)), first)
         return self._replace(
             sizes=sizes,
             largest_slopes=jnp.fmax(self.largest_slopes, jnp.abs(point.gradient)),
@@ -144,7 +144,7 @@ class MinimumMonitor(NamedTuple):
 
         # The sizes m at which a solver may settle, and the sizes a that it aims for.
         own, largest = self.sizes.own, self.sizes.largest
-        sizes = jnp.maximum(own, jnp.sqrt(tol) * largest)
+        sizes = jnp.maximum(own, ZERO**0.5 * largest)
         aims = _AIM * x + tol * own + ZERO / tol * largest
         # On a bound the curvature may be infinite, and the unknown has no error.
         is_free = ~problem.bounds.touches(point.x)
@@ -194,7 +194,7 @@ class MinimumMonitor(NamedTuple):
             # beside the width of its valley. So the slopes must have fallen too.
             fallen = largest_variation / own
             slope_unit = jnp.clip(fallen / jnp.sqrt(tol), _AIM * terms, terms)
-            aimed = tol * jnp.minimum(_AIM * pull + curved_aims, fallen)
+            aimed = tol * jnp.minimum(pull + curved_aims, fallen)
             force = y * _row_scale(point, slope_unit)
             complementarity = jnp.minimum(slack / positive_or_one(row_terms), force)
             optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))

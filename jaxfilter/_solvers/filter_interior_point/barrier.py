@@ -14,7 +14,7 @@ The paper gets an interior by relaxing the bounds, outside which we may not eval
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined
 from jaxfilter._linalg.kkt_system import KKTTerms
@@ -87,13 +87,13 @@ class Barrier(NamedTuple):
         """δ, which keeps λ within a fixed multiple of ν where the limits leave no interior."""
         return _REGULARISATION * self.mu / jnp.square(self.expected_multipliers)
 
-    def pushed_inside(self, rows: Float[Array, " k"]) -> Float[Array, " k"]:
+    def pushed_inside(self, rows: Float[Array, " k"], sizes: ArrayLike = 1) -> Float[Array, " k"]:
         """The first k rows, moved off their limits by a margin that shrinks with μ."""
         lower, upper = (side[: rows.size] for side in self.limits)
         fraction = jnp.clip(self.mu / _MU_PER_PUSH, _LEAST_MARGIN * epsilon(rows), _BOUND_PUSH)
 
         def margin(limit: Array) -> Array:
-            size = jnp.minimum(jnp.maximum(jnp.abs(limit), 1), upper - lower)
+            size = jnp.minimum(jnp.maximum(jnp.abs(limit), sizes), upper - lower)
             return jnp.where(jnp.isfinite(limit), fraction * size, 0)
 
         return Box(lower + margin(lower), upper - margin(upper)).project(rows)

@@ -8,6 +8,7 @@ from jaxfilter._globalization.restoration import MOST_RESTARTS, displacement_ste
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
+from jaxfilter._solvers.filter_interior_point.barrier import Barrier
 from jaxfilter._solvers.filter_interior_point.state import Finish, Outcome, Phase, State
 from jaxfilter._termination.minimum import Assessment, is_rounding
 
@@ -34,7 +35,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         state.phase == phase
         for phase in (Phase.INITIALISE, Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
-    point, units, stepped = state.point, state.units, searching & outcome.moved
+    point, stepped = state.point, searching & outcome.moved
 
     # measure the error in the KKT conditions. The verdict waits for `conclude`, below.
     monitor, hessian = state.monitor, state.hessian
@@ -53,6 +54,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 
     # Near the solution, try to finish on the active set.
     is_near = assessment.stationary | (decreases_mu & (state.mu <= _FINISH_MU))
+    is_near |= solved & (state.mu <= least_mu)
     starts_finish = stepped & is_near & ~state.monitor.unbounded
     finish, to_finish, has_settled = _plan_finish(
         problem, state, outcome, assessment, starts_finish
@@ -112,7 +114,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     mu = jnp.where(restart | rescale, initial_mu, jnp.where(escape, escape_mu, mu))
     mu = jnp.clip(mu, least_mu, initial_mu)
     restart_step = displacement_step(
-        point.x, problem.sizes(point.x), problem.bounds, state.restarts
+        point.x, state.units * state.x_scale, problem.bounds, state.restarts
     )
     displacement = jnp.where(restart, restart_step, escape_step)
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
@@ -128,7 +130,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     return state._replace(
         monitor=monitor,
         phase=phase,
-        next_x=units * barrier._replace(mu=mu).pushed_inside((point.x + displacement) / units),
+        next_x=Barrier(problem.limits, mu).pushed_inside(point.x + displacement, monitor.sizes.own),
         mu=mu,
         multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
         search=state.search.reset(is_new_barrier),

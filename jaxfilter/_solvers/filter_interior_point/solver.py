@@ -84,7 +84,7 @@ class FilterInteriorPoint(Solver):
         return state.search.filter.corners
 
     def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
-        problem = problem.using(self._algebra).with_units(state.units)
+        problem = problem.using(self._algebra).with_units(state.monitor.sizes.own)
         # evaluate the trial point, and accept or reject it.
         tried, outcome = try_point(problem, state)
         # test for convergence, update μ, and enter or leave restoration.

@@ -87,19 +87,19 @@ class State(NamedTuple):
     def before_start(cls, problem: Program, x0: Array, mu: Array, filter_size: int) -> Self:
         point = Point.unevaluated(problem, x0)
         monitor = MinimumMonitor.start(problem, x0)
-        scaling = Scaling.of_unknowns(problem, monitor.sizes.current)
         mu, push = first_barrier(problem, mu)
-        limits, units = scaling.of_limits(problem.limits), scaling.units(x0.size)
         zero, none, rows = point.objective, jnp.int32(0), jnp.zeros_like(point.rows)
         ones = jnp.ones((2, rows.size), rows.dtype)
         return cls(
             monitor=monitor,
             phase=jnp.int32(Phase.INITIALISE),
-            next_x=units * Barrier(limits, push).pushed_inside(x0 / units),
+            next_x=Barrier(problem.limits, push).pushed_inside(
+                x0, jnp.minimum(monitor.sizes.current, 1)
+            ),
             point=point,
             multipliers=rows,
             hessian=problem.zero_hessian(),
-            scaling=scaling,
+            scaling=Scaling(zero + 1, ones[0]),
             mu=mu,
             multiplier_scale=point.values + 1,
             iterate=Iterate(rows, point.values, ones, ones),
@@ -110,7 +110,9 @@ class State(NamedTuple):
             last_shift=zero,
             search=BarrierSearch.empty(filter_size, x0.dtype),
             earlier_sigma=ones,
-            finish=Finish(ActiveSet(rows > 0, rows > 0), point.values, zero, none, 0 * units),
+            finish=Finish(
+                ActiveSet(rows > 0, rows > 0), point.values, zero, none, jnp.zeros_like(x0)
+            ),
             restoration=Restoration.start(x0),
             restored_violation=zero,
             restarts=none,
