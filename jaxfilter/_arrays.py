@@ -89,7 +89,10 @@ def positive_or_one(scale: Array) -> Array:
 
 def power_of_two_above(scale: Array) -> Array:
     """A unit by which numbers are divided exactly."""
-    return jnp.ldexp(jnp.ones_like(scale), jnp.frexp(scale)[1])
+    integer = np.dtype(f"int{8 * scale.dtype.itemsize}")
+    exponent = np.array(np.inf, scale.dtype).view(integer)  # `frexp` compiles to far more
+    bits = jax.lax.bitcast_convert_type(scale, integer) & exponent
+    return 2 * jax.lax.bitcast_convert_type(bits, scale.dtype)
 
 
 def epsilon(array: Array) -> float:

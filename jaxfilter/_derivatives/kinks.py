@@ -15,7 +15,8 @@ from jaxfilter._linalg.choice import Dense
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
-from jaxfilter._problem.restatement import Scales, can_restate, restated
+from jaxfilter._problem.restatement import can_restate, restated, scaling_of
+from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result
 from jaxfilter._termination.kinks import Kinks
 from jaxfilter._tracing.function import Function
@@ -26,21 +27,21 @@ class _OnKinks(NamedTuple):
     problem: Equations | Program
     kinks: Kinks
 
-    def program(self, scales: Scales) -> Program:
+    def program(self, scaling: Scaling) -> Program:
         """The program with its signature fixed, and z = 0 for each switch that is held."""
         problem, kinks = self
 
         def signature(_: Array, place: slice) -> Array:
             return kinks.signature[place]
 
-        chosen = jnp.argsort(~kinks.held)[: scales.x.size]
-        slack = jnp.where(kinks.held[chosen], 0, jnp.inf).astype(scales.x.dtype)
+        chosen = jnp.argsort(~kinks.held)[: scaling.x.size]
+        slack = jnp.where(kinks.held[chosen], 0, jnp.inf).astype(scaling.x.dtype)
         switches = Function.trace(
-            lambda u: (switched(problem.functions, u * scales.x, signature)[1].z[chosen], None),
-            scales.x,
+            lambda u: (switched(problem.functions, u * scaling.x, signature)[1].z[chosen], None),
+            scaling.x,
             is_smooth=True,
         )
-        program = restated(problem, scales, signature)
+        program = restated(problem, scaling, signature)
         limits = Box(joined([program.limits.lower, -slack]), joined([program.limits.upper, slack]))
         constraints = *program.constraints, switches
         return dataclasses.replace(program, constraints=constraints, limits=limits)
@@ -104,36 +105,36 @@ def _off_ties(conditions: Conditions, n: int) -> Conditions:
     return conditions._replace(frame=frame, system=system, outputs=outputs)
 
 
-def _scaled(z: Array, scales: Scales) -> Array:
-    return z.at[: scales.x.size].divide(scales.x)
+def _scaled(z: Array, scaling: Scaling) -> Array:
+    return z.at[: scaling.x.size].divide(scaling.x)
 
 
 def _frame(on: _OnKinks, z: Array, multipliers: Array | None = None) -> tuple[PyTree, Any]:
-    scales = Scales.of(on.problem, z[: on.problem.unknowns.size])
+    scaling = scaling_of(on.problem, z[: on.problem.unknowns.size])
     if isinstance(on.problem, Program):  # its multipliers are in the user's units
-        scales = scales._replace(value=jnp.ones_like(scales.value))
-    program, z = on.program(scales), _scaled(z, scales)
+        scaling = scaling._replace(objective=jnp.ones_like(scaling.objective))
+    program, z = on.program(scaling), _scaled(z, scaling)
     if multipliers is None:  # a fit has only those of its bounds
-        u = z[: scales.x.size]
+        u = z[: scaling.x.size]
         multipliers = jnp.where(program.bounds.touches(u), -program.evaluate(u).gradient, 0)
     multipliers = jnp.pad(multipliers, (0, program.limits.lower.size - multipliers.size))
     active, is_sound = kkt_conditions(program).frame(program, z, multipliers)
-    return (scales, active), is_sound
+    return (scaling, active), is_sound
 
 
 def _system(on: _OnKinks, z: Array, frame: PyTree) -> Any:
-    scales, active = constant(frame)
-    program = on.program(scales)
-    system = kkt_conditions(program).system(program, _scaled(z, scales), active)
-    return system._replace(equations=lambda z, *rest: system.equations(_scaled(z, scales), *rest))
+    scaling, active = constant(frame)
+    program = on.program(scaling)
+    system = kkt_conditions(program).system(program, _scaled(z, scaling), active)
+    return system._replace(equations=lambda z, *rest: system.equations(_scaled(z, scaling), *rest))
 
 
 def _outputs(on: _OnKinks, z: Array, frame: PyTree) -> PyTree:
     """Along a kink, both of its pieces have the same derivative, so the user's function will do."""
-    (scales, active), problem = constant(frame), on.problem
-    program = on.program(scales)
-    u, multipliers, *_ = kkt_conditions(program).outputs(program, _scaled(z, scales), active)
-    x = u * scales.x
+    (scaling, active), problem = constant(frame), on.problem
+    program = on.program(scaling)
+    u, multipliers, *_ = kkt_conditions(program).outputs(program, _scaled(z, scaling), active)
+    x = u * scaling.x
     if isinstance(problem, Equations):
         return x, *problem.residual.with_aux(x)
     return x, multipliers[: problem.limits.lower.size], *problem.objective.with_aux(x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxfilter._arrays import joined
+from jaxfilter._arrays import constant, joined
 from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.dense.subspaces import independent_rows
 from jaxfilter._linalg.linear_map import LinearMap
@@ -13,6 +13,7 @@ from jaxfilter._linalg.operators import ImplicitSystem
 from jaxfilter._linalg.sparse.inverse import symmetric_inverse
 from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._problem.program import Point, Program
+from jaxfilter._problem.scaling import Sizes
 from jaxfilter._termination.minimum import near_limits
 
 
@@ -34,24 +35,32 @@ def priorities(problem: Program, point: Point, multipliers: Array) -> Float[Arra
 
     A limit with a zero multiplier is let go: at a kink, that gives the derivative of one side.
     """
+    problem = _sized(problem, point)
     at_lower, at_upper = near_limits(problem, point)
     force = jnp.abs(multipliers) * point.terms(problem.sizes(point.x))
     return jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
+
+
+def _sized(problem: Program, point: Point) -> Program:
+    """With the sizes that the solution shows, so that its derivative does not depend on the start."""
+    sizes = Sizes.start(problem, point.x).at(problem, point, jnp.zeros_like(point.x), True)
+    return problem.with_units(constant(sizes.current))
 
 
 def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_ActiveSet, ArrayLike]:
     """Hold the rows in the order of their `priorities`, leaving out any that are redundant."""
     n = problem.unknowns.size
     x, point = z[:n], problem.evaluate(z[:n])
-    at_lower, at_upper = near_limits(problem, point)
+    sized = _sized(problem, point)
+    at_lower, at_upper = near_limits(sized, point)
     priority = priorities(problem, point, multipliers)
     held, factors = priority > 0, None
     if problem.sparse:
-        system = problem.hessian(x, z[n:]).held_system(point.jacobian, held, problem.sizes(x))
+        system = problem.hessian(x, z[n:]).held_system(point.jacobian, held, sized.sizes(x))
         factors, _ = system.factorise()
     elif problem.constraints:
         first = 0 if problem.has_bounds else n
-        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian * problem.sizes(x)[None]])
+        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian * sized.sizes(x)[None]])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
     return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers, factors), True
 

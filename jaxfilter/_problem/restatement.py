@@ -1,7 +1,5 @@
 """A fit or a program with kinks, restated as a smooth program."""
 
-from typing import NamedTuple, Self
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,6 +8,7 @@ from jaxfilter._arrays import finite_or_zero, norm, positive_or_one, power_of_tw
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
+from jaxfilter._problem.scaling import Scaling
 from jaxfilter._tracing.function import Function
 from jaxfilter._tracing.switches import Signature, switched
 
@@ -21,49 +20,57 @@ def can_restate(unknowns: int, switches: int) -> bool:
     return unknowns * max(unknowns, switches) <= _MOST_ENTRIES
 
 
-class Scales(NamedTuple):
-    """Units in which a fit's gradient holds its cosines, and an objective's slopes are near 1."""
+def scaling_of(problem: Equations | Program, x: Float[Array, " n"]) -> Scaling:
+    """Units in which a fit's gradient holds its cosines, and an objective's slopes are near 1.
 
-    x: Float[Array, " n"]  # powers of two, so that a point on a bound stays on it
-    value: Float[Array, ""]  # of the residual, or of the objective
-
-    @classmethod
-    def of(cls, problem: Equations | Program, x: Float[Array, " n"]) -> Self:
-        if isinstance(problem, Program):
-            slope = _largest_slope(problem, x) if problem.tol is None else jnp.ones((), x.dtype)
-            return cls(jnp.ones_like(x), slope)
-        residual = positive_or_one(norm(problem.residual(x)))
-        columns = jax.vmap(norm, 1)(problem.residual.jacobian(problem.off_bounds(x)))
-        lengths = finite_or_zero(residual / columns)
-        lengths = jnp.where(lengths > 0, lengths, positive_or_one(jnp.abs(x)))
-        return cls(power_of_two_above(lengths), residual)
-
-    def size_at(self, problem: Equations | Program, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """A change in each unknown that counts as large."""
-        return jnp.maximum(jnp.abs(x), 1) if isinstance(problem, Program) else self.x
+    For a fit, the objective's factor is that of the residual.
+    """
+    if isinstance(problem, Program):
+        slope = _largest_slope(problem, x) if problem.tol is None else jnp.ones((), x.dtype)
+        return Scaling.of_units(jnp.ones_like(x))._replace(objective=1 / slope)
+    residual = positive_or_one(norm(problem.residual(x)))
+    columns = jax.vmap(norm, 1)(problem.residual.jacobian(problem.off_bounds(x)))
+    lengths = finite_or_zero(residual / columns)
+    lengths = jnp.where(lengths > 0, lengths, positive_or_one(jnp.abs(x)))
+    return Scaling.of_units(power_of_two_above(lengths))._replace(objective=1 / residual)
 
 
-def restated(problem: Equations | Program, scales: Scales, signature: Signature) -> Program:
-    """The program in x / `scales.x`, with the given σ at every switch."""
+def size_at(problem: Equations | Program, scaling: Scaling, x: Array) -> Float[Array, " n"]:
+    """A change in each unknown that counts as large."""
+    if isinstance(problem, Equations):
+        return scaling.x
+    return jnp.maximum(jnp.abs(x), jnp.minimum(problem.sizes(x), 1))
+
+
+def restated(problem: Equations | Program, scaling: Scaling, signature: Signature) -> Program:
+    """The program in x / `scaling.x`, with the given σ at every switch."""
     is_fit = isinstance(problem, Equations)
 
     def traced(number: int) -> Function:
         def value(u: Array) -> tuple[Array, None]:
-            own = switched(problem.functions[: number + 1], u * scales.x, signature)[0][number]
-            own = own / scales.value if number == 0 else own
+            own = switched(problem.functions[: number + 1], u * scaling.x, signature)[0][number]
+            own = own * scaling.objective if number == 0 else own
             return jnp.square(own).sum() / 2 if is_fit else own, None
 
-        return Function.trace(value, scales.x, is_smooth=True)
+        return Function.trace(value, scaling.x, is_smooth=True)
 
     objective, *constraints = map(traced, range(len(problem.functions)))
     if isinstance(problem, Program):
         limits, has_bounds = problem.limits, problem.has_bounds
     else:
-        limits = Box(*(side / scales.x for side in problem.bounds))
+        limits = Box(*(side / scaling.x for side in problem.bounds))
         has_bounds = problem.box is not None
     layout, max_steps = problem.unknowns, problem.max_steps
+    units = problem.units if isinstance(problem, Program) else None
     return Program(
-        objective, tuple(constraints), limits, problem.tol, layout, max_steps, has_bounds
+        objective,
+        tuple(constraints),
+        limits,
+        problem.tol,
+        layout,
+        max_steps,
+        has_bounds,
+        units=units,
     )
 
 

@@ -1,19 +1,23 @@
 """The sizes of a program's unknowns, and units in which a method's constants suit it.
 
-An unknown's own magnitude is its size, unless it is at or near zero. Then its size comes from the
-derivatives: it is the move that changes the functions as much as their other terms do.
+An unknown's magnitude is its size, unless it is at or near zero. Then its size comes from the
+derivatives: it is the move that changes a function as much as the function's other terms do.
 """
 
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one, select
+from jaxfilter._arrays import (
+    epsilon,
+    finite_or_zero,
+    joined,
+    positive_or_one,
+    power_of_two_above,
+    select,
+)
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
@@ -21,14 +25,14 @@ from jaxfilter._problem.program import Point, Program
 _MOST_SLOPE = 100  # g_max of Wächter and Biegler (2006), Section 3.8
 
 # Heuristics of ours.
-_LEAST_VARIATION, _VARIATION = 0.1, 10  # a function that varies by less than one is given the other
-_MOST_VARIATION = 1e6  # and an objective that varies by more is scaled down to this
-_MISFIT = 16  # an unknown keeps the user's unit if its size is within this factor of it
-ZERO = 1e-16  # an unknown below this fraction of the largest that it has been is zero
+_LEAST_VARIATION, _VARIATION = 0.1, 10  # a function that varies by under the first gets the second
+_MOST_VARIATION = 1e6  # an objective that varies by more is scaled down to this
+_MISFIT = 16  # sizes are known only to within this factor
+_LEAST_SIZE = 1e-8  # of the largest that an unknown has been, so that it can converge to zero
 
 
 def start_sizes(bounds: Box, x0: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The sizes that are known before any evaluation."""
+    """The sizes that are known before any evaluation. A small limit is a sign of small units."""
     sizes = jnp.ones_like(x0)
     for limit in map(jnp.abs, bounds):
         sizes = jnp.where((limit > 0) & (limit < sizes), limit, sizes)
@@ -39,8 +43,8 @@ def start_sizes(bounds: Box, x0: Float[Array, " n"]) -> Float[Array, " n"]:
 class Sizes(NamedTuple):
     """The length against which a move of each unknown is large or small."""
 
-    first: Float[Array, " n"]  # at most this, unless the unknown itself is larger
-    largest: Float[Array, " n"]  # that the unknown has been
+    first: Float[Array, " n"]  # at the start
+    largest: Float[Array, " n"]  # the largest |x| so far
     current: Float[Array, " n"]
 
     @classmethod
@@ -48,54 +52,48 @@ class Sizes(NamedTuple):
         x = jnp.abs(problem.bounds.project(x0))
         return cls(x, x, problem.sizes(x0))
 
-    def at(
-        self, problem: Program, point: Point, curvatures: Float[Array, " n"], is_first: Array
-    ) -> Self:
+    def at(self, problem: Program, point: Point, curvatures: Array, is_first: ArrayLike) -> Self:
         """Updated for a point, given the magnitudes on the Hessian's diagonal, or zeros."""
-        x, slopes = jnp.abs(point.x), jnp.abs(point.gradient)
+        x, slopes, (lower, upper) = jnp.abs(point.x), jnp.abs(point.gradient), problem.bounds
         variation = jnp.abs(point.objective) + x @ (slopes + curvatures * x)
         natural = variation / jnp.maximum(slopes, jnp.sqrt(variation) * jnp.sqrt(curvatures))
-        natural = jnp.minimum(
-            _positive_or_inf(natural), _positive_or_inf(problem.bounds.upper - problem.bounds.lower)
-        )
-
-        first = natural
+        first = natural = jnp.minimum(_positive_or_inf(natural), _positive_or_inf(upper - lower))
         if problem.constraints:
+            # A constraint may be a product or have one term, so it gives only a loose limit.
             magnitudes = abs(point.jacobian)
-            rows = (
-                magnitudes @ x
-                + (jnp.abs(problem.excess(point.rows)) + jnp.abs(point.rows))[x.size :]
-            )
-            first = jnp.minimum(first, 1 / ((1 / _positive_or_inf(rows)) @ magnitudes))
+            rows = jnp.abs(problem.excess(point.rows)) + jnp.abs(point.rows)
+            shares = (1 / _positive_or_inf(magnitudes @ x + rows[x.size :])) @ magnitudes
+            first = jnp.minimum(first, _MISFIT**2 / shares)
+
         # A start at zero has no size, so Newton's step in that unknown alone stands in. A small
         # start may only stand for zero, so it counts only as far as the derivatives confirm it.
         step = finite_or_zero(jnp.fmin(slopes / curvatures, first))
-        of_start = jnp.maximum(self.first, jnp.minimum(first / _MISFIT, 1))
-        first = jnp.where(self.first > 0, of_start, jnp.maximum(step, jnp.minimum(first, 1)))
-        first = jnp.where(is_first, positive_or_one(first), self.first)
-        largest = jnp.fmax(self.largest, x)
-        current = jnp.fmax(x, jnp.clip(natural, ZERO * largest, first))
-        return type(self)(first, largest, current)
+        least, most = select(self.first > 0, (self.first, first / _MISFIT), (step, first))
+        first = jnp.maximum(least, jnp.minimum(most, 1))
+        first, largest = (
+            jnp.where(is_first, positive_or_one(first), self.first),
+            jnp.fmax(self.largest, x),
+        )
+        return type(self)(
+            first, largest, jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, first))
+        )
 
     @property
     def own(self) -> Float[Array, " n"]:
-        """The current sizes, but hardly above what each unknown itself has been."""
-        least = epsilon(self.current) ** 0.25 * self.current
-        return jnp.minimum(self.current, jnp.maximum(self.largest, least))
+        """The current sizes, but no larger than each unknown has been, if it has left zero."""
+        return jnp.clip(self.largest, epsilon(self.current) ** 0.25 * self.current, self.current)
 
 
 class Scaling(NamedTuple):
-    """Factors for the objective and for each row. Those of the unknowns are powers of two."""
+    """A unit for each unknown, and a factor for the objective and for each constraint."""
 
+    x: Float[Array, " n"]  # powers of two, so that a point on a bound stays on it
     objective: Float[Array, ""]
-    rows: Float[Array, " n+m"]
+    constraints: Float[Array, " m"]
 
     @classmethod
-    def of_unknowns(cls, problem: Program, sizes: Float[Array, " n"]) -> Self:
-        fits = (sizes < _MISFIT) & (sizes > 1 / _MISFIT)
-        factors = jnp.where(fits, 1, 1 / _power_of_two(sizes))
-        rows = joined([factors, jnp.ones(problem.constraint_count, sizes.dtype)])
-        return cls(jnp.ones((), sizes.dtype), rows)
+    def of_units(cls, units: Float[Array, " n"], constraint_count: int = 0) -> Self:
+        return cls(units, jnp.ones((), units.dtype), jnp.ones(constraint_count, units.dtype))
 
     @classmethod
     def at(cls, problem: Program, point: Point, hessian: Hessian, sizes: Array) -> Self:
@@ -104,70 +102,58 @@ class Scaling(NamedTuple):
         A small gradient alone is no sign of tiny units, since the start may be near a stationary
         point. So the variation includes the objective's curvature, and a row's distance to a limit.
         """
-        n = point.x.size
-        factors = cls.of_unknowns(problem, sizes).rows[:n]
-        slope, sizes = jnp.abs(point.gradient), jnp.maximum(jnp.abs(point.x), 1 / factors)
+        units, slope = units_for(sizes), jnp.abs(point.gradient)
         variation = (sizes * (slope + hessian.absolute_products(sizes)[0])).max()
-        steepest = jnp.maximum((slope / factors).max(), variation * (_MOST_SLOPE / _MOST_VARIATION))
+        steepest = jnp.maximum((slope * units).max(), variation * (_MOST_SLOPE / _MOST_VARIATION))
         distance = jnp.minimum(*(jnp.abs(point.rows - side) for side in problem.limits))
-        variations = point.terms(sizes) + finite_or_zero(distance)
-        rows = _factor((abs(point.jacobian) * (1 / factors)[None]).max(1), variations[n:])
-        return cls(_factor(steepest, variation), joined([factors, rows]))
+        variations = (point.terms(sizes) + finite_or_zero(distance))[sizes.size :]
+        rows = _factor((abs(point.jacobian) * units[None]).max(1), variations)
+        return cls(units, _factor(steepest, variation), rows)
 
-    def relaxed(self, fresh: Self, n: int, threshold: float) -> tuple[Self, Bool[Array, ""]]:
-        """Move towards `fresh` if a factor is off by over `threshold` times, and say whether one is.
+    def relaxed(self, fresh: Self, threshold: float) -> tuple[Self, Bool[Array, ""]]:
+        """The scaling to go on with, and whether this one is off by over `threshold` times.
 
-        Gradients at a distant start can be far from those later on. While the n unknowns keep their
-        units, the other factors move only towards 1, so a vanishing gradient is not magnified.
+        Gradients at a distant start can be far from those later on. While the unknowns keep their
+        units, a constraint's factor moves only towards 1, so a vanishing gradient is not magnified.
         """
 
         def is_far(ratios: Array, threshold: float) -> Array:
             return ((ratios > threshold) | (ratios < 1 / threshold)).any()
 
-        milder = jax.tree.map(
-            lambda old, new: jnp.clip(new, jnp.minimum(old, 1), jnp.maximum(old, 1)), self, fresh
-        )
-        milder = milder._replace(rows=joined([self.rows[:n], milder.rows[n:]]))
-        new = select(is_far(fresh.rows[:n] / self.rows[:n], _MISFIT), fresh, milder)
-        return new, is_far(
-            jnp.append(new.rows / self.rows, new.objective / self.objective), threshold
-        )
+        objective = jnp.maximum(fresh.objective, jnp.minimum(self.objective, 1))
+        old, moved = self.constraints, fresh.x / self.x
+        rows = jnp.clip(fresh.constraints, jnp.minimum(old, 1), jnp.maximum(old, 1))
+        ratios = joined([moved, rows / old, (objective / self.objective)[None]])
+        milder = type(self)(self.x, objective, rows)
+        return select(is_far(moved, _MISFIT), fresh, milder), is_far(ratios, threshold)
 
-    def units(self, n: int) -> Float[Array, " n"]:
-        """Of the unknowns."""
-        return 1 / self.rows[:n]
+    @property
+    def rows(self) -> Float[Array, " n+m"]:
+        """The factor of each row."""
+        return joined([1 / self.x, self.constraints])
 
     def of(self, point: Point) -> Point:
-        n = point.x.size
-        units, rows = self.units(n), self.rows[n:]
         return Point(
-            point.x * self.rows[:n],
+            point.x / self.x,
             self.objective * point.objective,
-            rows * point.values,
-            self.objective * (point.gradient * units),
-            point.jacobian * units[None] * rows[:, None],
+            self.constraints * point.values,
+            self.objective * (point.gradient * self.x),
+            point.jacobian * self.x[None] * self.constraints[:, None],
         )
-
-    def of_limits(self, limits: Box) -> Box:
-        return Box(*(side * self.rows for side in limits))
 
     def of_hessian(self, hessian: Any) -> Any:
-        """A `StoredHessian` in the scaled unknowns. The objective's factor is left to the caller."""
-        units = self.units(len(hessian.matrix))
-        return eqx.tree_at(
-            lambda h: h.matrix, hessian, hessian.matrix * units[None] * units[:, None]
-        )
+        """A `StoredHessian` in the scaled unknowns, without the objective's factor."""
+        matrix = hessian.matrix * self.x[None] * self.x[:, None]
+        return eqx.tree_at(lambda stored: stored.matrix, hessian, matrix)
 
     def original_multipliers(self, multipliers: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
         return multipliers * self.rows / self.objective
 
 
-def _power_of_two(sizes: Array) -> Array:
-    """The nearest, so that a point on a bound stays on it when it is scaled."""
-    integer = jnp.dtype(f"int{8 * sizes.dtype.itemsize}")
-    exponent = np.array(np.inf, sizes.dtype).view(integer)
-    bits = lax.bitcast_convert_type(2**0.5 * sizes, integer) & exponent
-    return lax.bitcast_convert_type(bits, sizes.dtype)
+def units_for(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+    """An unknown keeps the user's unit if that is near its size."""
+    fits = (sizes < _MISFIT) & (sizes > 1 / _MISFIT)
+    return jnp.where(fits, 1, power_of_two_above(0.5**0.5 * sizes))
 
 
 def _positive_or_inf(lengths: Array) -> Array:

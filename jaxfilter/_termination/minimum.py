@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, rarely, select
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
-from jaxfilter._problem.scaling import ZERO, Sizes
+from jaxfilter._problem.scaling import Sizes
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.curvature import CriticalCone
 from jaxfilter._termination.multipliers import are_bounded
@@ -23,6 +23,7 @@ from jaxfilter._termination.multipliers import are_bounded
 # Heuristics of ours.
 _FLOOR = 8  # the rounding error that is allowed for, in spacings of the terms
 _AIM = 0.01  # κ, the fraction of `tol` that is asked of a solver that is still making progress
+_ZERO = 1e-16  # an unknown below this fraction of the largest that it has been counts as zero
 _PROGRESS = 0.9  # the error must fall to this fraction of its lowest to count as progress
 _PATIENCE = 3  # steps without progress, and a quarter of all the steps, before less is asked
 _FAR_OUT = 1e3  # iterates this many times the size of the start may have run out
@@ -36,13 +37,25 @@ class Assessment(NamedTuple):
     violation: Float[Array, ""]
     optimality: Float[Array, ""]
     feasible: Bool[Array, ""]
-    stationary: Bool[Array, ""]  # it is feasible too, and passes if the solver can do no better
+    stationary: Bool[Array, ""]  # feasible too
+    acceptable: Bool[Array, ""]  # it passes if the solver can do no better
     close: Bool[Array, ""]  # it passes if the solver is out of steps
     accurate: Bool[Array, ""]  # it passes at once
     errors: Float[Array, " 2n+m"]  # the slopes of the Lagrangian and the violations, less rounding
     unit: Float[Array, ""]  # of the objective
     slope_unit: Float[Array, " n"]  # S, with which the gradient of the Lagrangian was compared
     wanted: Float[Array, " n"]  # the slopes at which the verdict could next improve
+
+
+class _Errors(NamedTuple):
+    """The errors in the first-order conditions beyond rounding, and the terms that they have."""
+
+    slopes: Float[Array, " n"]  # of the Lagrangian
+    excess: Float[Array, " n+m"]  # of each row over its limits
+    slack: Float[Array, " n+m"]  # of each row, if it has a multiplier
+    curved: Float[Array, " n"]  # |H| m
+    curved_aims: Float[Array, " n"]  # |H| a
+    aims: Float[Array, " n"]  # a, the errors in x that a solver aims for, over `tol`
 
 
 class MinimumMonitor(NamedTuple):
@@ -138,90 +151,114 @@ class MinimumMonitor(NamedTuple):
     def assess(
         self, problem: Program, point: Point, multipliers: Array, hessian: Hessian
     ) -> Assessment:
-        n, tol, x, eps = point.x.size, problem.tolerance, jnp.abs(point.x), epsilon(point.x)
-        gradient, slopes = jnp.abs(point.gradient), jnp.abs(point.lagrangian_gradient(multipliers))
-        jacobian, y = abs(point.jacobian), jnp.abs(multipliers)
-
-        # The sizes m at which a solver may settle, and the sizes a that it aims for.
-        own, largest = self.sizes.own, self.sizes.largest
-        sizes = jnp.maximum(own, ZERO**0.5 * largest)
-        aims = _AIM * x + tol * own + ZERO / tol * largest
+        n, tol, x, sizes = point.x.size, problem.tolerance, jnp.abs(point.x), self.sizes.own
+        aims = _AIM * x + tol * sizes + _ZERO / tol * self.sizes.largest
         # On a bound the curvature may be infinite, and the unknown has no error.
         is_free = ~problem.bounds.touches(point.x)
         curved, curved_aims, slope_floor = hessian.absolute_products(
-            *(jnp.where(is_free, v, 0) for v in (sizes, aims)),
+            *(jnp.where(is_free, lengths, 0) for lengths in (sizes, aims)),
             jnp.where(multipliers[:n] == 0, _rounding(problem, point), 0),
         )
-        row_terms = point.terms(sizes)
-        variation = jnp.where(is_free, sizes, x) @ (gradient + curved)
-        largest_variation = (self.largest_slopes * own).max()
-
-        # Feasibility.
-        excess = jnp.abs(problem.excess(point.rows))
-        floor = row_floor(problem, point)
-        slack = gaps(problem, point, multipliers) - floor
-        slope_floor += _FLOOR * eps * (y[n:] @ jacobian)
-        row_unit = self._row_unit
-        if problem.tol is None:
-            row_unit = jnp.maximum(row_unit, _AIM * row_terms)
-        feasible = (excess <= jnp.maximum(tol * row_unit, floor)).all()
-
-        if problem.tol is not None:
-            feasible &= excess.max() <= tol
-            # Where f is flat, any curvature is the constraints', and says nothing of f's.
-            is_flat = (largest_variation == 0) & (multipliers != 0).any()
-            unit = jnp.maximum(largest_variation, (own * curved).max())
-            unit = jnp.where(is_flat, 1, positive_or_one(unit))
-            unit *= jnp.clip(unit, _AIM, 1)
-            # The cap keeps a slow slide such as −log x from passing.
-            slope_cap = jnp.minimum(jnp.maximum(jnp.abs(point.objective), 1) / x, 1)
-            slope_unit = jnp.maximum(gradient, jnp.minimum(unit / own, slope_cap))
-            slopes, unit = slopes - slope_floor, jnp.minimum(unit, 1)
-            complementarity = slack * jnp.minimum(y / unit, 1 / row_unit)
-            optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
-            stationary = feasible & (optimality <= tol) & point.is_finite
-            close = accurate = stationary
-            aimed = tol * slope_unit
-        else:
-            # A multiplier whose true value is zero has only the size that would balance all of f.
-            natural = jnp.where(y[n:] > 0, variation / positive_or_one(row_terms[n:]), 0)
-            pull, noise = gradient + jnp.minimum(y[n:], natural) @ jacobian, natural @ jacobian
-            slopes -= slope_floor + _FLOOR * eps * noise
-            terms = pull + curved + jnp.sqrt(tol) * noise
-            terms = jnp.where(terms > 0, terms, positive_or_one(variation) / sizes)
-
-            # The terms alone say too little on a fine grid, or of an unknown that is far from zero
-            # beside the width of its valley. So the slopes must have fallen too.
-            fallen = largest_variation / own
-            slope_unit = jnp.clip(fallen / jnp.sqrt(tol), _AIM * terms, terms)
-            aimed = tol * jnp.minimum(pull + curved_aims, fallen)
-            force = y * _row_scale(point, slope_unit)
-            complementarity = jnp.minimum(slack / positive_or_one(row_terms), force)
-            optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
-            stationary = feasible & (optimality <= tol) & point.is_finite
-            stationary &= (excess <= floor + tol * row_terms).all()
-            close = (slopes <= _AIM * tol * terms).all()
-
-            # Along a weak direction a long step may leave small slopes.
-            is_short = (jnp.abs(point.x - self.previous) <= jnp.sqrt(tol) * sizes).all()
-            row_aims = jnp.minimum(tol * point.terms(aims), tol)
-            is_met = (excess <= floor + row_aims) & ((slack <= row_aims) | (force <= _AIM * tol))
-            accurate = (slopes <= jnp.where(is_short, aimed, 0)).all() & is_met.all()
-            unit = _AIM * jnp.minimum(largest_variation, variation)
-            unit = jnp.where(largest_variation > 0, unit, 1)
-
+        reactions = jnp.abs(multipliers[n:]) @ abs(point.jacobian)
+        slope_floor += _FLOOR * epsilon(x) * reactions
+        slopes = jnp.abs(point.lagrangian_gradient(multipliers))
         # Far out, the rounding of x would excuse any value of sin x.
         has_run_out = x > _FAR_OUT * self.sizes.first
-        raw = jnp.abs(point.lagrangian_gradient(multipliers))
-        stationary &= ~(
-            has_run_out & (raw > _AIM * jnp.maximum(self.largest_slopes, y[n:] @ jacobian))
-        ).any()
+        has_run_out &= slopes > _AIM * (self.largest_slopes + reactions)
 
-        further = jnp.maximum(tol * slope_unit, jnp.sqrt(tol) * (raw * sizes).max() / sizes)
-        wanted = raw - slopes + jnp.where(stationary, aimed, further)
-        errors = jnp.maximum(joined([slopes, excess - floor]), 0)
-        verdicts = feasible, stationary, close, stationary & accurate
-        return Assessment(excess.max(), optimality, *verdicts, errors, unit, slope_unit, wanted)
+        excess, floor = jnp.abs(problem.excess(point.rows)), row_floor(problem, point)
+        slack = gaps(problem, point, multipliers) - floor
+        errors = _Errors(slopes - slope_floor, excess - floor, slack, curved, curved_aims, aims)
+        test = self._relative_test if problem.tol is None else self._explicit_test
+        found = test(problem, point, jnp.abs(multipliers), errors)
+
+        stationary = found.stationary & point.is_finite & ~has_run_out.any()
+        # A stale Hessian may misjudge what is needed, so look again once the slopes have fallen.
+        further = jnp.maximum(
+            tol * found.slope_unit, jnp.sqrt(tol) * (slopes * sizes).max() / sizes
+        )
+        return found._replace(
+            stationary=stationary,
+            acceptable=stationary & found.acceptable,
+            accurate=stationary & found.acceptable & found.accurate,
+            wanted=slope_floor + jnp.where(stationary, found.wanted, further),
+        )
+
+    def _relative_test(
+        self, problem: Program, point: Point, y: Array, errors: _Errors
+    ) -> Assessment:
+        """The default test: each error is small beside the terms of its own equation."""
+        n, tol, sizes = point.x.size, problem.tolerance, self.sizes.own
+        gradient, jacobian, row_terms = (
+            jnp.abs(point.gradient),
+            abs(point.jacobian),
+            point.terms(sizes),
+        )
+        moves = jnp.where(problem.bounds.touches(point.x), jnp.abs(point.x), sizes)
+        variation = moves @ (gradient + errors.curved)
+        largest_variation = (self.largest_slopes * sizes).max()
+
+        # A multiplier whose true value is zero has only the size that would balance all of f.
+        natural = jnp.where(y[n:] > 0, variation / positive_or_one(row_terms[n:]), 0)
+        pull, most_pull = gradient + jnp.minimum(y[n:], natural) @ jacobian, natural @ jacobian
+        slopes = errors.slopes - _FLOOR * epsilon(y) * most_pull
+        terms = pull + errors.curved + jnp.sqrt(tol) * most_pull
+        terms = jnp.where(terms > 0, terms, positive_or_one(variation) / sizes)
+
+        # The terms alone say too little on a fine grid, or of an unknown that is far from zero
+        # beside the width of its valley. So the slopes must have fallen too.
+        steepest = largest_variation / sizes
+        slope_unit = jnp.clip(steepest / jnp.sqrt(tol), _AIM * terms, terms)
+        aimed = tol * jnp.minimum(pull + errors.curved_aims, steepest)
+        force = y * _row_scale(point, slope_unit)
+        complementarity = jnp.minimum(errors.slack / positive_or_one(row_terms), force)
+        optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
+        feasible = (errors.excess <= tol * jnp.maximum(self._row_unit, _AIM * row_terms)).all()
+
+        # Along a weak direction, a long step may leave small slopes far from the answer.
+        is_short = (jnp.abs(point.x - self.previous) <= jnp.sqrt(tol) * sizes).all()
+        row_aims = tol * jnp.minimum(point.terms(errors.aims), 1)
+        is_complementary = (errors.slack <= row_aims) | (force <= _AIM * tol)
+        is_met = ((errors.excess <= row_aims) & is_complementary).all()
+        unit = _AIM * jnp.minimum(largest_variation, variation)
+        return Assessment(
+            violation=jnp.abs(problem.excess(point.rows)).max(),
+            optimality=optimality,
+            feasible=feasible,
+            stationary=feasible & (optimality <= tol),
+            acceptable=(errors.excess <= tol * row_terms).all(),
+            close=(slopes <= _AIM * tol * terms).all(),
+            accurate=is_met & (slopes <= jnp.where(is_short, aimed, 0)).all(),
+            errors=jnp.maximum(joined([slopes, errors.excess]), 0),
+            unit=jnp.where(largest_variation > 0, unit, 1),
+            slope_unit=slope_unit,
+            wanted=aimed,
+        )
+
+    def _explicit_test(
+        self, problem: Program, point: Point, y: Array, errors: _Errors
+    ) -> Assessment:
+        """`tol` bounds the errors in the user's units, or in smaller ones if f or c is small."""
+        tol, sizes, row_unit = problem.tolerance, self.sizes.own, self._row_unit
+        excess = jnp.abs(problem.excess(point.rows))
+        feasible = ((excess <= tol * row_unit) | (errors.excess <= 0)).all() & (excess.max() <= tol)
+
+        # Where f is flat, any curvature is the constraints', and says nothing of f's.
+        is_flat = (self.largest_slopes == 0).all() & (y > 0).any()
+        unit = (sizes * jnp.maximum(self.largest_slopes, errors.curved)).max()
+        unit = jnp.where(is_flat, 1, positive_or_one(unit))
+        unit *= jnp.clip(unit, _AIM, 1)
+        # The cap keeps a slow slide such as −log x from passing.
+        cap = jnp.minimum(jnp.maximum(jnp.abs(point.objective), 1) / jnp.abs(point.x), 1)
+        slope_unit = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(unit / sizes, cap))
+        unit = jnp.minimum(unit, 1)
+
+        complementarity = errors.slack * jnp.minimum(y / unit, 1 / row_unit)
+        optimality = jnp.maximum((errors.slopes / slope_unit).max(), complementarity.max(initial=0))
+        verdicts = (feasible & (optimality <= tol),) * 4
+        left = jnp.maximum(joined([errors.slopes, errors.excess]), 0)
+        scales = unit, slope_unit, tol * slope_unit
+        return Assessment(excess.max(), optimality, feasible, *verdicts, left, *scales)
 
     def _has_waited(self, stats: Stats) -> Bool[Array, ""]:
         """Whether the solver has long made no progress on a point that was stationary."""
@@ -256,7 +293,9 @@ class MinimumMonitor(NamedTuple):
         ending = (failure != RUNNING) | out_of_steps
         settled |= (failure != RUNNING) | self._has_waited(stats)
         passes = assessment.accurate | settled | (out_of_steps & assessment.close)
-        candidate = assessment.stationary & passes & (ending | jnp.logical_not(postpone))
+        # Near a cusp the violation never becomes small beside its terms, but the multipliers tell.
+        candidate = assessment.stationary & (passes | ~assessment.acceptable)
+        candidate &= ending | jnp.logical_not(postpone)
 
         problem = problem.with_units(self.sizes.current)
 
@@ -265,7 +304,7 @@ class MinimumMonitor(NamedTuple):
 
         def costly_tests() -> tuple[Array, Array]:
             unbounded = ~self._has_bounded(problem, point, multipliers, assessment)
-            return unbounded, ~(unbounded | cone().is_surely_convex())
+            return unbounded, assessment.acceptable & ~(unbounded | cone().is_surely_convex())
 
         unbounded, is_doubtful = lax.cond(candidate, costly_tests, lambda: (jnp.array(False),) * 2)
         descent = rarely(is_doubtful, lambda: cone().descent_direction(is_doubtful))
@@ -282,7 +321,7 @@ class MinimumMonitor(NamedTuple):
         locally_infeasible = failure == Status.INFEASIBLE.value
         status = first_status(
             (problem.limits.is_empty, Status.INFEASIBLE),
-            (candidate & ~unbounded & ~self.at_saddle, Status.CONVERGED),
+            (candidate & assessment.acceptable & ~unbounded & ~self.at_saddle, Status.CONVERGED),
             (~point.is_finite, Status.NONFINITE),
             (locally_infeasible & ~self.ever_feasible, Status.INFEASIBLE),
             (locally_infeasible, Status.STALLED),

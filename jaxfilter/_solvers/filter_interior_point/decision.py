@@ -18,6 +18,7 @@ _MU_FACTOR = 0.2  # κμ of (7)
 
 # Heuristics of ours.
 _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
+_WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 8
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
@@ -84,7 +85,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     retry = (search_failed & feasible) | bad_start
 
     # The verdict of A-2. A finish postpones success, and a saddle point denies it.
-    stats = _counted(state, outcome, assessment.accurate | (assessment.stationary & has_settled))
+    stats = _counted(state, outcome, assessment.accurate | (assessment.acceptable & has_settled))
     failure = _failure(problem, state, outcome, (restoration_failed | at_cusp) & ~restart)
     has_settled |= (state.phase == Phase.RESUME) & (state.mu <= least_mu)
     monitor = monitor.conclude(
@@ -114,7 +115,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     mu = jnp.where(restart | rescale, initial_mu, jnp.where(escape, escape_mu, mu))
     mu = jnp.clip(mu, least_mu, initial_mu)
     restart_step = displacement_step(
-        point.x, state.units * state.x_scale, problem.bounds, state.restarts
+        point.x, jnp.maximum(jnp.abs(point.x), monitor.sizes.first), problem.bounds, state.restarts
     )
     displacement = jnp.where(restart, restart_step, escape_step)
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
@@ -146,25 +147,26 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[Array, ""]:
     """The floor in (7), low enough for the iterate itself to pass the stopping test.
 
-    Large multipliers need a lower one, since they leave a violation of δλ.
+    The barrier must not outweigh the terms of the weakest unknown. Large multipliers need a lower
+    floor too, since they leave a violation of δλ.
     """
     eps = epsilon(state.mu)
     least = jnp.maximum(problem.tolerance, eps) / _TOL_PER_LEAST_MU
-    weakest = jnp.maximum(
-        (assessment.slope_unit * state.monitor.sizes.own).min() * state.scaling.objective, eps
-    )
-    least *= jnp.minimum(
-        weakest if problem.tol is None else jnp.minimum(weakest, state.scaling.objective), 1
-    )
+    weakest = (assessment.slope_unit * state.monitor.sizes.own).min()
+    weakest = weakest if problem.tol is None else jnp.minimum(weakest, 1)
+    least *= jnp.clip(weakest * state.scaling.objective, _WEAKEST, 1)
     return jnp.where(assessment.feasible, jnp.minimum(least, state.mu), eps**0.5 * least)
 
 
 def _plan_finish(
     problem: Program, state: State, outcome: Outcome, assessment: Assessment, starts: Array
 ) -> tuple[Finish, Bool[Array, ""], Bool[Array, ""]]:
-    """The next step of a finish, and whether to take it: only while the error keeps halving."""
+    """The next step of a finish, whether to take it, and whether the finish can do no better.
+
+    It goes on only while the error keeps halving.
+    """
     point, finish, finishing = state.point, state.finish, state.phase == Phase.FINISH
-    slope_factors = state.scaling.objective * state.units
+    slope_factors = state.scaling.objective * state.scaling.x
     error = (assessment.errors * joined([slope_factors, state.scaling.rows])).max()
     has_halved = error < finish.error / 2
     go_on = finishing & outcome.moved & ~assessment.accurate & has_halved
@@ -182,13 +184,17 @@ def _plan_finish(
     )
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)
     has_room = finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS)
-    return finish, (starts | go_on) & has_room, finishing & outcome.moved & ~has_halved
+    return (
+        finish,
+        (starts | go_on) & has_room,
+        finishing & outcome.moved & ~has_halved & assessment.close,
+    )
 
 
 def _escape(state: State, descent: Array, retries: Array) -> tuple[Array, Array]:
     """A step along a direction of negative curvature, and a μ too small to undo its decrease."""
     length = _ESCAPE_LENGTH * jnp.exp(-_ESCAPE_DECAY * retries.astype(state.mu.dtype))
-    step = descent * (length / positive_or_one(norm(descent / (state.units * state.x_scale))))
+    step = descent * (length / positive_or_one(norm(descent / (state.scaling.x * state.x_scale))))
     curvature = state.scaling.objective * (step @ state.hessian.operator()(step))
     return step, -curvature / _CURVATURE_PER_MU
 

@@ -9,6 +9,7 @@ from jaxfilter._arrays import norm
 from jaxfilter._globalization.barrier_search import BarrierSearch, Verdict
 from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._linalg.hessian import StoredHessian
+from jaxfilter._problem.bounds import Box
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result
@@ -99,7 +100,7 @@ class State(NamedTuple):
             point=point,
             multipliers=rows,
             hessian=problem.zero_hessian(),
-            scaling=Scaling(zero + 1, ones[0]),
+            scaling=Scaling.of_units(jnp.ones_like(x0), problem.constraint_count),
             mu=mu,
             multiplier_scale=point.values + 1,
             iterate=Iterate(rows, point.values, ones, ones),
@@ -133,16 +134,14 @@ class State(NamedTuple):
         return self.scaling.of(self.point)
 
     @property
-    def units(self) -> Float[Array, " n"]:
-        return self.scaling.units(self.next_x.size)
-
-    @property
     def x_scale(self) -> Float[Array, " n"]:
         """The length against which a move of each unknown is large or small, in scaled units."""
-        return jnp.maximum(jnp.abs(self.point.x / self.units), 1)
+        return jnp.maximum(jnp.abs(self.point.x / self.scaling.x), 1)
 
     def barrier(self, problem: Program) -> Barrier:
-        return Barrier(self.scaling.of_limits(problem.limits), self.mu, self.multiplier_scale)
+        rows = self.scaling.rows
+        limits = Box(*(side * rows for side in problem.limits))
+        return Barrier(limits, self.mu, self.multiplier_scale)
 
     def violation(self, problem: Program, point: Point) -> Float[Array, ""]:
         """The scaled 2-norm that restoration reduces. Unlike θ, it ignores the slacks."""

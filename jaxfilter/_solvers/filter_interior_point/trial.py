@@ -27,7 +27,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     # the trial point. The other phases have stored theirs.
     barrier = state.barrier(problem)
     iterate = barrier.advance(state.iterate, state.direction, state.length)
-    x = jnp.where(searching, state.units * iterate.primal[: state.next_x.size], state.next_x)
+    x = jnp.where(searching, state.scaling.x * iterate.primal[: state.next_x.size], state.next_x)
     trial = problem.evaluate(x)
     scaled = state.scaling.of(trial)
     predicted = (1 - state.length) * barrier.residual(state.scaled_point, state.iterate)
@@ -40,7 +40,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     search, verdict, is_tiny = _judge_search(state, trial, iterate, pair)
     decrease, predicted_decrease = _restoration_progress(problem, state, trial)
     is_near = (
-        jnp.abs(trial.x - state.point.x) / state.units <= _LONGEST_FINISH_STEP * state.x_scale
+        jnp.abs(trial.x - state.point.x) / state.scaling.x <= _LONGEST_FINISH_STEP * state.x_scale
     ).all()
     acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
@@ -60,7 +60,7 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     state = state._replace(monitor=monitor)
 
     fresh = Scaling.at(problem, state.point, state.hessian, monitor.sizes.current)
-    relaxed, is_misscaled = state.scaling.relaxed(fresh, x.size, _RESCALE_RATIO)
+    relaxed, is_misscaled = state.scaling.relaxed(fresh, _RESCALE_RATIO)
     started = _initialise(problem, state._replace(scaling=select(state.is_first, fresh, relaxed)))
     of_search = pair, verdict, is_tiny, was_corrected, residual
     outcome = Outcome(state.phase, moved, trial, is_misscaled, *of_search)

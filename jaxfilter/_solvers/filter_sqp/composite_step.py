@@ -11,7 +11,7 @@ from jaxfilter._linalg.null_space import NullSpaceSolver
 from jaxfilter._linalg.sparse.matrix import entrywise
 from jaxfilter._linalg.sparse.null_space import SparseNullSpace
 from jaxfilter._problem.program import Point, Program
-from jaxfilter._problem.scaling import Scaling
+from jaxfilter._problem.scaling import Scaling, units_for
 from jaxfilter._result import Stats
 from jaxfilter._solvers.filter_sqp.model import Step
 from jaxfilter._termination.minimum import MinimumMonitor
@@ -35,13 +35,12 @@ class CompositeModel(NamedTuple):
         point, hessian = Point.unevaluated(problem, x0), problem.zero_hessian()
         form: Any = SparseNullSpace if problem.sparse else DenseNullSpace
         solver, multipliers = form.zeros(point.jacobian, hessian), jnp.zeros_like(point.rows)
-        return cls(
-            point, multipliers, hessian, Scaling.of_unknowns(problem, problem.sizes(x0)), solver
-        )
+        scaling = Scaling.of_units(units_for(problem.sizes(x0)), problem.constraint_count)
+        return cls(point, multipliers, hessian, scaling, solver)
 
     @property
     def units(self) -> Float[Array, " n"]:
-        return self.scaling.units(self.point.x.size)
+        return self.scaling.x
 
     def scaled(self, point: Point) -> Point:
         return self.scaling.of(point)
@@ -87,7 +86,7 @@ class CompositeModel(NamedTuple):
         # The scale factors come from x0, and are changed if a later point shows them too severe.
         n, sizes = trial.x.size, jnp.maximum(sizes, jnp.abs(trial.x))
         suitable = Scaling.at(problem, trial, self.hessian, sizes)
-        relaxed, rescaled = self.scaling.relaxed(suitable, n, _RESCALING_RATIO)
+        relaxed, rescaled = self.scaling.relaxed(suitable, _RESCALING_RATIO)
         scaling = select(first, suitable, select(rescaled, relaxed, self.scaling))
 
         # The multipliers are the least-squares estimate.
@@ -100,7 +99,7 @@ class CompositeModel(NamedTuple):
             # The paper's y differences ∇f, which misses the curvature of the constraints.
             new, old = (p.lagrangian_gradient(multipliers) for p in (trial, self.point))
             # This is the update (58) and (59), from H0 = I in scaled units.
-            initial = scaling.rows[:n] / scaling.objective * scaling.rows[:n]
+            initial = 1 / (scaling.x * scaling.objective * scaling.x)
             hessian = select(first, problem.zero_hessian(), self.hessian)
             hessian = hessian.updated(trial.x - self.point.x, new - old, initial)
         solver = solver.with_hessian(scaling.of_hessian(hessian), scaling.objective)
@@ -112,6 +111,5 @@ class CompositeModel(NamedTuple):
         hessian = self.hessian if problem.exact_hessian else None
         return monitor.observe(problem, self.point, self.multipliers, hessian, stats, failure)
 
-    def misfits(self, problem: Program, monitor: MinimumMonitor) -> Bool[Array, ""]:
-        suitable = Scaling.of_unknowns(problem, monitor.sizes.current)
-        return (suitable.units(self.point.x.size) != self.units).any()
+    def misfits(self, sizes: Float[Array, " n"]) -> Bool[Array, ""]:
+        return (units_for(sizes) != self.units).any()

@@ -10,7 +10,7 @@ from jaxfilter._termination.minimum import MinimumMonitor
 
 
 class Step(NamedTuple):
-    d: Float[Array, " n"]
+    d: Float[Array, " n"]  # in the model's units
     end: Float[Array, " n"]  # the trial point; it is exactly on a bound where x + d might not be
     pred_f: Float[Array, ""]  # (11)
     pred_c: Float[Array, ""]  # (9), as a fraction of h = ‖c‖²
@@ -42,7 +42,7 @@ class Model(Protocol):
     ) -> tuple[Self, Array]:
         """The model at an accepted point, and whether its units have changed."""
 
-    def misfits(self, problem: Program, monitor: MinimumMonitor) -> ArrayLike:
+    def misfits(self, sizes: Float[Array, " n"]) -> ArrayLike:
         """Whether the sizes of the unknowns ask for other units."""
 
     def tested(

@@ -159,7 +159,7 @@ class FilterSQP(SolverWithAlgebra):
             state = select(restart, restarted, state)
         # The sizes need the Hessian, which needs units. So x0 may be taken again, in better ones.
         state = select(
-            first & model.misfits(problem, monitor), _started(state, model.point.x), state
+            first & model.misfits(monitor.sizes.current), _started(state, model.point.x), state
         )
         return state, lambda: _describe(problem, before, state, outcome)
 

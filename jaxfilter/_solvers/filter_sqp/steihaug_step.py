@@ -40,7 +40,7 @@ class MatrixFreeModel(NamedTuple):
         """A preconditioner sets the shape of the region."""
         return 1.0
 
-    def misfits(self, problem: Program, monitor: MinimumMonitor) -> bool:
+    def misfits(self, sizes: Float[Array, " n"]) -> bool:
         return False
 
     def scaled(self, point: Point) -> Point:

@@ -20,7 +20,8 @@ from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Report
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
-from jaxfilter._problem.restatement import Scales, restated
+from jaxfilter._problem.restatement import restated, scaling_of, size_at
+from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result, Stats, Status, first_status, no_work
 from jaxfilter._solvers.nonsmooth.window import Window
 from jaxfilter._termination.kinks import Kinks, kinks_at
@@ -37,7 +38,7 @@ _LONGEST_ROUND = 100  # steps
 class _State(NamedTuple):
     result: Result
     inner: Any
-    scales: Scales
+    scaling: Scaling
     signature: Float[Array, " s"]  # σ
     widths: Float[Array, " s"]  # h
     rounds: Int[Array, ""]
@@ -58,41 +59,43 @@ class MethodOfMultipliers(Solver):
         return failure.status == Status.NONSMOOTH.value
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
-        scales, z = Scales.of(problem, x0), switched(problem.functions, x0)[1].z
-        widths = _schedule(problem)[0] * _reach(problem, x0, scales.size_at(problem, x0))
+        scaling, z = scaling_of(problem, x0), switched(problem.functions, x0)[1].z
+        widths = _schedule(problem)[0] * _reach(problem, x0, size_at(problem, scaling, x0))
         signature = jnp.clip(z / widths, -1, 1)
-        inner = self.solver._init(_smoothed(problem, scales, signature, widths), x0 / scales.x)
+        inner = self.solver._init(_smoothed(problem, scaling, signature, widths), x0 / scaling.x)
         result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0))
         if isinstance(problem, Equations):
             result = result._replace(
                 value=jnp.zeros(problem.residual.size, x0.dtype), multipliers=None
             )
         return _State(
-            result, inner, scales, signature, widths, jnp.int32(0), no_work(), Window.start(x0)
+            result, inner, scaling, signature, widths, jnp.int32(0), no_work(), Window.start(x0)
         )
 
     def _attempt(self, problem: Equations | Program, state: _State) -> tuple[_State, Describe]:
-        scales = state.scales
-        program = _smoothed(problem, scales, state.signature, state.widths)
+        scaling = state.scaling
+        program = _smoothed(problem, scaling, state.signature, state.widths)
         inner, describe = self.solver._attempt(program, state.inner)
         stats = jax.tree.map(operator.add, state.earlier_work, inner.result.stats)
-        window = state.window.after(describe().x * scales.x)
+        window = state.window.after(describe().x * scaling.x)
         state = state._replace(
             inner=inner, window=window, result=state.result._replace(stats=stats)
         )
 
         def in_users_terms() -> Report:
             report = describe()
-            report = report._replace(x=report.x * scales.x, measures=None)
+            report = report._replace(x=report.x * scaling.x, measures=None)
             objective = jnp.asarray(report.objective)
             if isinstance(problem, Program):
-                return report._replace(objective=scales.value * objective)
-            return report._replace(violation=scales.value * jnp.sqrt(2 * objective), objective=None)
+                return report._replace(objective=objective / scaling.objective)
+            return report._replace(
+                violation=jnp.sqrt(2 * objective) / scaling.objective, objective=None
+            )
 
         ends_round = ~inner.result.running | (stats.steps >= problem.max_steps)
         # Smoothing breaks the symmetry of redundant parameters, and may leave no minimum to find.
         ends_round |= inner.result.stats.steps >= _LONGEST_ROUND
-        ends_round |= window.is_standstill(scales.size_at(problem, window.last))
+        ends_round |= window.is_standstill(size_at(problem, scaling, window.last))
         state = lax.cond(
             ends_round, lambda: self._next_round(problem, program, state), lambda: state
         )
@@ -100,9 +103,9 @@ class MethodOfMultipliers(Solver):
 
     def _next_round(self, problem: Equations | Program, program: Program, state: _State) -> _State:
         """Update the multipliers, test the point, and begin the next smooth solve from it."""
-        found, stats, scales = state.inner.result, state.result.stats, state.scales
-        x, old, widths = found.x * scales.x, state.signature, state.widths
-        size, eps = scales.size_at(problem, x), epsilon(x)
+        found, stats, scaling = state.inner.result, state.result.stats, state.scaling
+        x, old, widths = found.x * scaling.x, state.signature, state.widths
+        size, eps = size_at(problem, scaling, x), epsilon(x)
         z = switched(problem.functions, x, lambda z, i: _secant(z, old[i], widths[i]))[1].z
         signature = jnp.where(jnp.isfinite(z), jnp.clip(old + z / widths, -1, 1), old)
 
@@ -110,7 +113,9 @@ class MethodOfMultipliers(Solver):
         distance = program.tolerance / 8 * size + 8 * eps * jnp.abs(x)
         allowed, reach = _reach(problem, x, jnp.stack([distance, size]))
         is_settled = (widths * jnp.abs(signature - old) <= allowed).all()
-        multipliers = None if isinstance(problem, Equations) else found.multipliers * scales.value
+        multipliers = (
+            None if isinstance(problem, Equations) else found.multipliers / scaling.objective
+        )
         kinks = kinks_at(problem, x, multipliers, 4 * distance, size, signature)
 
         here = _exactly(
@@ -135,7 +140,7 @@ class MethodOfMultipliers(Solver):
         inner = self.solver._init(program, found.x)
         best = best._replace(status=status)
         return _State(
-            best, inner, scales, signature, widths, state.rounds + 1, stats, Window.start(x)
+            best, inner, scaling, signature, widths, state.rounds + 1, stats, Window.start(x)
         )
 
 
@@ -143,8 +148,10 @@ def _schedule(problem: Equations | Program) -> tuple[float, float]:
     return _WIDE if switch_count(problem.functions[1:]) else _NARROW
 
 
-def _smoothed(problem: Equations | Program, scales: Scales, sigma: Array, widths: Array) -> Program:
-    return restated(problem, scales, lambda z, place: _secant(z, sigma[place], widths[place]))
+def _smoothed(
+    problem: Equations | Program, scaling: Scaling, sigma: Array, widths: Array
+) -> Program:
+    return restated(problem, scaling, lambda z, place: _secant(z, sigma[place], widths[place]))
 
 
 def _secant(z: Array, sigma: Array, width: Array) -> Array:
