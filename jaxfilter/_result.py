@@ -91,11 +91,19 @@ class Result(NamedTuple):
     history: Any = None  # the engine's `Log`, if one was asked for
     kinks: Any = None  # the `Kinks` at x, if the functions can have any
     slope_jumps: Any = None  # whether samples, if any were needed, show that x is on a kink
+    doubt: Any = None  # NaN, or typical sizes of the unknowns if the certificate must judge x
 
     @classmethod
     def before_start(cls, x0: Float[Array, " n"], size: int) -> Self:
         unknown = jnp.full((), jnp.nan, x0.dtype)
         return cls(x0, jnp.full(size, unknown), unknown, unknown, jnp.int32(RUNNING), no_work())
+
+    def in_doubt(self, is_doubtful: ArrayLike, typical: Float[Array, " n"]) -> Self:
+        return self._replace(doubt=jnp.where(is_doubtful, typical, jnp.nan))
+
+    @property
+    def is_doubtful(self) -> ArrayLike:
+        return self.doubt is not None and self.doubt[0] >= 0
 
     @property
     def objective(self) -> Float[Array, ""] | None:

@@ -25,7 +25,7 @@ from jaxfilter._engine.threads import dealt, gathered, in_threads, thread_count
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.starts import checked_starts, sample_starts
-from jaxfilter._termination.root import default_tolerance
+from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._tracing.array_likes import plain
 
 SOLVES = root, fixed_point, least_squares, minimize

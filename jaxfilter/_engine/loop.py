@@ -1,11 +1,12 @@
-"""Run a solver: one loop for a single problem, the queue under `jax.vmap`."""
+"""Iterate, then certify: each is one loop for a single problem, and the queue under `jax.vmap`."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import bytes_of, select
@@ -16,8 +17,11 @@ from jaxfilter._engine.protocol import Method, State
 from jaxfilter._engine.queue import Machine, run_one, run_queue
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.reporting.observed import Observed
-from jaxfilter._linalg.choice import require_memory
+from jaxfilter._engine.reporting.table import print_status
+from jaxfilter._linalg.choice import Dense, require_memory
+from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result
+from jaxfilter._termination.certificate import Certificate
 from jaxfilter._termination.descent import sampled
 
 _MOST_SMALL = 2**12  # unknowns
@@ -29,13 +33,118 @@ def run(
 ) -> Result:
     """Solve the problem. Where `wanted` is false no work is done, and the result is meaningless."""
     if isinstance(solver, Chain):
-        return _run_chain(solver, problem, x0, wanted)
-    small = x0.size <= _MOST_SMALL
+        shares = _shares_certificate(solver, problem)
+        return (_run_chain_as_loop if shares else _run_chain)(solver, problem, x0, wanted)
+    result = _iterate(solver, problem, x0, wanted)
+    bare = result._replace(history=None)
+    if result.doubt is not None:
+        prints = isinstance(solver, Observed) and solver.progress
+        bare = _certify(solver._certificate(problem), problem, bare, wanted, prints)
+    if problem.least_size is not None:
+        # In the queue, every lane would take the samples whenever one of them finished.
+        status = bare.status if wanted is None else jnp.where(wanted, bare.status, RUNNING)
+        bare = in_blocks(sampled, problem, bare._replace(status=status))
+    return bare._replace(history=result.history)
+
+
+def _run_chain(
+    chain: Chain, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
+) -> Result:
+    best = run(chain.solvers[0], problem, x0, wanted)
+    best, log = best._replace(history=None), best.history
+    for solver in chain.solvers[1:]:
+        start, failed = _handed_on(chain, solver, problem, best, x0, wanted)
+        new = run(solver, problem, start, failed)
+        if log is not None:
+            new, log = new._replace(history=None), log.followed_by(new.history)
+        best = select(failed, better_of(problem, best, new), best)
+    return best._replace(history=log)
+
+
+def _run_chain_as_loop(
+    chain: Chain, problem: Equations, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
+) -> Result:
+    """As `_run_chain`. XLA inlines every call, so only a loop compiles the certificate once."""
+
+    def member(number: int, best: Result) -> tuple[Result, Array]:
+        solver, start, runs = chain.solvers[number], x0, wanted
+        if number > 0:
+            start, runs = _handed_on(chain, solver, problem, best, x0, wanted)
+        new = _iterate(solver, problem, start, runs)
+        new = new.in_doubt(False, x0) if new.doubt is None else new
+        return new, jnp.asarray(True if runs is None else runs)
+
+    members = [functools.partial(member, number) for number in range(len(chain.solvers))]
+
+    def turn(number: Array, best: Result) -> Result:
+        new, runs = lax.switch(number, members, best)
+        new = _certify(chain.solvers[0]._certificate(problem), problem, new, runs)
+        return select(number == 0, new, select(runs, better_of(problem, best, new), best))
+
+    return lax.fori_loop(0, len(members), turn, Result.before_start(x0, problem.residual.size))
+
+
+def _shares_certificate(chain: Chain, problem: Any) -> bool:
+    """Whether its members are plain solvers whose doubts one certificate can judge."""
+    if not isinstance(problem, Equations) or problem.is_fit or problem.tol is not None:
+        return False
+    forms = {jax.tree.structure(solver._certificate(problem)) for solver in chain.solvers}
+    are_plain = all(solver._members[0] is solver for solver in chain.solvers)
+    return are_plain and len(forms) == 1 and forms.pop().num_leaves == 0
+
+
+def _handed_on(
+    chain: Chain, solver: Method, problem: Any, best: Result, x0: Array, wanted: Array | None
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """The start of a later member, and whether it runs."""
+    failed = ~best.success if wanted is None else wanted & ~best.success
+    return best.x if chain.from_best else x0, failed & solver._members[0]._follows(problem, best)
+
+
+def _iterate(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> Result:
     alone = in_batch = _machine(solver, problem, x0, wanted)
     if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
         quiet = dataclasses.replace(solver, progress=False)
         in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver._name))
+    return _launch(alone, in_batch, jax.tree.leaves((solver, problem, x0, wanted)), x0.size)
 
+
+class _Verdict(NamedTuple):
+    result: Result
+
+
+def _certify(
+    certificate: Certificate,
+    problem: Equations,
+    result: Result,
+    wanted: Array | None,
+    prints: bool = False,
+) -> Result:
+    """A machine of one step, which runs only the jobs that are in doubt."""
+    is_due = result.is_doubtful if wanted is None else wanted & result.is_doubtful
+    leaves, structure = jax.tree.flatten((certificate, problem, result, is_due))
+
+    def init(operands: list[Array]) -> _Verdict:
+        result = jax.tree.unflatten(structure, operands)[2]
+        return _Verdict(result._replace(status=jnp.int32(RUNNING), doubt=None))
+
+    @jax.jit
+    def step(operands: list[Array], state: _Verdict) -> _Verdict:
+        certificate, problem, result, _ = jax.tree.unflatten(structure, operands)
+        return _Verdict(certificate(problem, result))
+
+    def printed(operands: list[Array], state: _Verdict) -> _Verdict:
+        state = step(operands, state)
+        print_status(state.result.status)
+        return state
+
+    in_batch = Machine(init, step, True, isinstance(certificate.algebra, Dense))
+    alone = in_batch._replace(step=printed) if prints else in_batch
+    status = _launch(alone, in_batch, leaves, result.x.size).status
+    return result._replace(status=jnp.where(is_due, status, result.status), doubt=None)
+
+
+def _launch(alone: Machine, in_batch: Machine, operands: list[Array], size: int) -> Result:
     def solve(batch: Batch, operands: list[Array]) -> Result:
         machine = in_batch if batch.shape else alone
 
@@ -46,30 +155,10 @@ def run(
             _check_history(result, batch)
             return result
 
-        return tuned(one_job, functools.partial(run_queue, batch, machine), batch, operands, small)
+        all_jobs = functools.partial(run_queue, batch, machine)
+        return tuned(one_job, all_jobs, batch, operands, size <= _MOST_SMALL)
 
-    result = batchable(solve, jax.tree.leaves((solver, problem, x0, wanted)))
-    if problem.least_size is None:
-        return result
-    # In the queue, every lane would take the samples whenever one of them finished.
-    status = result.status if wanted is None else jnp.where(wanted, result.status, RUNNING)
-    bare = result._replace(status=status, history=None)
-    return in_blocks(sampled, problem, bare)._replace(history=result.history)
-
-
-def _run_chain(
-    chain: Chain, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
-) -> Result:
-    best = run(chain.solvers[0], problem, x0, wanted)
-    best, log = best._replace(history=None), best.history
-    for solver in chain.solvers[1:]:
-        failed = ~best.success if wanted is None else wanted & ~best.success
-        failed &= solver._members[0]._follows(problem, best)
-        new = run(solver, problem, best.x if chain.from_best else x0, failed)
-        if log is not None:
-            new, log = new._replace(history=None), log.followed_by(new.history)
-        best = select(failed, better_of(problem, best, new), best)
-    return best._replace(history=log)
+    return batchable(solve, operands)
 
 
 def _machine(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> Machine:

@@ -13,6 +13,7 @@ from jaxfilter._engine.reporting.report import Describe
 from jaxfilter._linalg.choice import Dense, LinearAlgebra
 from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._result import Result
+from jaxfilter._termination.certificate import Certificate
 
 
 class State(Protocol):
@@ -56,6 +57,10 @@ class Method(eqx.Module):
     def _members(self) -> tuple["Method", ...]:
         """The solvers that may run, in their order."""
         return (self,)
+
+    def _certificate(self, problem: Any) -> Certificate:
+        """What judges the results that it leaves in doubt."""
+        return Certificate(self._algebra or Dense())
 
     def _follows(self, problem: Any, failure: Result) -> ArrayLike:
         """Whether, in a `Chain`, it takes over after this failure."""
@@ -114,6 +119,9 @@ class Wrapper(Solver):
 
     def _corners(self, state: Any) -> Float[Array, "slots k"] | None:
         return self.solver._corners(state.inner)
+
+    def _certificate(self, problem: Any) -> Certificate:
+        return self.solver._certificate(problem)
 
 
 def map_numbers(convert: Callable[[Any], Any], options: PyTree) -> PyTree:

@@ -41,7 +41,7 @@ def first_position(solver: Method, problem: Any, x0: Float[Array, " n"]) -> Posi
         assert isinstance(solver, Solver)
         state = solver._init(problem, x0)
         slope_jumps = None if problem.least_size is None else jnp.array(False)
-        result = state.result._replace(slope_jumps=slope_jumps)
+        result = state.result._replace(slope_jumps=slope_jumps, doubt=None)
     return Position(state, result.x, result.violation, result)
 
 
@@ -67,9 +67,17 @@ def _try_point(solver: Method, problem: Any, position: Position) -> Position:
         state, describe = solver._attempt(problem, position.state)
         report = describe()
         here = select(report.accepted, _iterate(report), _iterate(position))
-        result = state.result if problem.least_size is None else sampled(problem, state.result)
+        result = _judged(solver, problem, state.result)
     x, violation = select(result.running, here, _iterate(result))
     return Position(state, x, violation, result)
+
+
+def _judged(solver: Solver, problem: Any, result: Result) -> Result:
+    """The stages that follow a solver's last step."""
+    if result.doubt is not None:
+        certificate, settled = solver._certificate(problem), result._replace(doubt=None)
+        return lax.cond(result.is_doubtful, lambda: certificate(problem, result), lambda: settled)
+    return result if problem.least_size is None else sampled(problem, result)
 
 
 def _try_member(

@@ -19,7 +19,13 @@ from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_fo
 from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_of, first_status
-from jaxfilter._termination.bracket import Bracket, have_opposite_signs, is_root, status_when_closed
+from jaxfilter._termination.bracket import (
+    Bracket,
+    have_opposite_signs,
+    is_root,
+    status_when_closed,
+    typical_size,
+)
 from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._tracing.walker import is_traced
 
@@ -35,6 +41,7 @@ class _State(NamedTuple):
     evaluations: Int[Array, ""]
     steps: Int[Array, ""]
     rejections: Int[Array, ""]
+    typical: Float[Array, " 1"] | None  # if the certificate can tell a jump from rounding
 
     @property
     def result(self) -> Result:
@@ -43,7 +50,10 @@ class _State(NamedTuple):
         optimality = jnp.where(value == 0, 0, jnp.abs(value / (fb - fa) * ((b - a) / x)))
         none = jnp.zeros_like(self.steps)
         stats = Stats(self.steps, self.evaluations, none, none)
-        return Result(x[None], value[None], jnp.abs(value), optimality, self.status, stats)
+        result = Result(x[None], value[None], jnp.abs(value), optimality, self.status, stats)
+        if self.typical is None:
+            return result
+        return result.in_doubt(self.status == Status.DISCONTINUOUS.value, self.typical)
 
 
 class Chandrupatla(Solver):
@@ -80,7 +90,10 @@ class Chandrupatla(Solver):
         lower, upper = _ends(problem, x0)
         unknown, zero = jnp.full_like(lower, jnp.nan), jnp.int32(0)
         bracket = Bracket(upper, upper, upper, unknown, unknown, unknown)
-        return _State(bracket, lower, jnp.array(False), jnp.int32(RUNNING), zero, zero, zero)
+        typical = typical_size(problem)[None] if problem.residual.forward_in_x else None
+        return _State(
+            bracket, lower, jnp.array(False), jnp.int32(RUNNING), zero, zero, zero, typical
+        )
 
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         assert problem.box is not None
@@ -133,7 +146,7 @@ class Chandrupatla(Solver):
         trial = jnp.where(has_both_ends, trial, upper)
         evaluations = state.evaluations + 1
         return _State(
-            bracket, trial, interpolates, status, evaluations, steps, rejections
+            bracket, trial, interpolates, status, evaluations, steps, rejections, state.typical
         ), describe
 
 

@@ -18,10 +18,12 @@ from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_real
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
+from jaxfilter._linalg.choice import Differences
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.symmetric import require_square
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse
+from jaxfilter._termination.certificate import Certificate
 from jaxfilter._termination.root_without_jacobian import QuasiNewtonMonitor
 
 # These safeguards are not in the paper, and their values are heuristics of ours.
@@ -93,6 +95,9 @@ class NonmonotoneBFGS(Solver):
         check_real("shrink", self.shrink, 0, 1)
         check_real("sufficient_decrease", self.sufficient_decrease, 0, 1)
         check_real("decay", self.decay, 0, 1, closed=True)
+
+    def _certificate(self, problem: Equations) -> Certificate:
+        return Certificate(Differences())
 
     def _init(self, problem: Equations, x0: Float[Array, " n"]) -> _State:
         require_square(problem, type(self).__name__)

@@ -9,8 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import Status, first_of
 from jaxfilter._termination.noise import MARGIN, default_tolerance
-from jaxfilter._termination.root import MOST_UNCERTAINTY
-from jaxfilter._tracing.rounding import inner_error
 
 
 class Bracket(NamedTuple):
@@ -55,34 +53,24 @@ def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
     vanishes = (size <= fall) & (size / fall * secant <= tol * x) & (fall < jnp.inf)
     # F may have underflowed at a bound, and all the way from there to a new point.
     is_new_zero = (bracket.fa == 0) & (jnp.abs(bracket.fc) > 0)
-    is_zero = is_new_zero | ((value == 0) & (bracket.width <= tol * jnp.maximum(x, _unit(problem))))
+    is_zero = is_new_zero | (
+        (value == 0) & (bracket.width <= tol * jnp.maximum(x, typical_size(problem)))
+    )
     return is_zero | (is_local & vanishes & (value <= tol))
 
 
 def status_when_closed(problem: Equations, bracket: Bracket) -> Int[Array, ""]:
-    """The verdict on a bracket with no room left, from a near and a far sample on each side."""
-    x, tol = bracket.best[0], default_tolerance(bracket.a)
-    rise = jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
-    least_size = tol**0.5 * _unit(problem)
-    near, far = tol**0.5 * jnp.abs(x), MOST_UNCERTAINTY * jnp.maximum(jnp.abs(x), least_size)
-
-    def sample(offset: Array) -> tuple[Array, Array]:
-        point = problem.project((x + offset)[None])
-        return jnp.abs(problem.residual(point)[0]), inner_error(problem.residual, point)[0]
-
-    # The rounding error is taken at a distance, since at a pole it is as large as F.
-    values, errors = lax.map(sample, jnp.stack([near, -near, far, -far]))
-    is_rounding = rise <= MARGIN**2 * jnp.fmax(errors[2], errors[3])
-    beside = jnp.fmax(*jnp.where(is_rounding, values[2:], values[:2]))
+    """The verdict on a bracket with no room left, from a sample on each side."""
+    x, rise = bracket.best[0], jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
+    near = default_tolerance(x) ** 0.5 * jnp.abs(x)
+    points = x + jnp.stack([near, -near])[:, None]
+    values = lax.map(lambda point: jnp.abs(problem.residual(problem.project(point))[0]), points)
     passed = Status.CONVERGED if problem.tol is None else Status.STALLED
-    return first_of(
-        Status.DISCONTINUOUS,
-        ((MARGIN * rise <= beside) & (rise < jnp.inf), passed),
-        (is_rounding, Status.ILL_CONDITIONED),
-    )
+    is_continuous = (MARGIN * rise <= jnp.fmax(*values)) & (rise < jnp.inf)
+    return first_of(Status.DISCONTINUOUS, (is_continuous, passed))
 
 
-def _unit(problem: Equations) -> Float[Array, ""]:
+def typical_size(problem: Equations) -> Float[Array, ""]:
     """A size for an unknown near zero."""
     assert problem.box is not None
     return jnp.minimum(problem.box.upper - problem.box.lower, 1)[0]

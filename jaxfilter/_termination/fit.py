@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._linalg.choice import Sparse
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import Equations, Point
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
-from jaxfilter._termination.root import MOST_UNCERTAINTY, RootMonitor
+from jaxfilter._termination.noise import MARGIN, MOST_UNCERTAINTY, Samples, default_tolerance
+from jaxfilter._termination.root import RootMonitor
 
 # Standard deviations: of the noise in J, and of the cosine between unrelated vectors. The test of
 # a redundant direction allows so many. They are heuristics of ours.
@@ -55,7 +55,8 @@ class FitMonitor(NamedTuple):
         cosine = cosines.max()
         if problem.tol is None:
             ending = stuck | (stats.steps >= problem.max_steps)
-            verdict = _judge(problem, point, correction, cosines, ending & ~root.result.success)
+            ending &= ~root.result.success
+            verdict = _judge(problem, point, correction, cosines, ending, root.typical)
         else:
             verdict = first_status((cosine <= problem.tol, Status.CONVERGED))
         # A column of zeros may hide a saddle, so it passes only after perturbations have failed.
@@ -109,7 +110,12 @@ class _Direction(NamedTuple):
 
 
 def _judge(
-    problem: Equations, point: Point, correction: Array, cosines: Array, ending: Array
+    problem: Equations,
+    point: Point,
+    correction: Array,
+    cosines: Array,
+    ending: Array,
+    typical: Array,
 ) -> Int[Array, ""]:
     """Each unknown is accurate, or else rounding hides its gradient and the whole correction."""
     tol = default_tolerance(point.x)
@@ -123,13 +129,13 @@ def _judge(
         if isinstance(problem.algebra, Sparse):  # only the test at the end checks δ itself
             status = lax.cond(
                 passes | ending,
-                lambda: _status_at_end(problem, point, direction),
+                lambda: _status_at_end(problem, point, direction, typical),
                 lambda: jnp.int32(RUNNING),
             )
             return jnp.where(ending | (status == Status.CONVERGED.value), status, RUNNING)
         return lax.cond(
             ending & ~passes,
-            lambda: _status_at_end(problem, point, direction),
+            lambda: _status_at_end(problem, point, direction, typical),
             lambda: first_status((passes, Status.CONVERGED)),
         )
 
@@ -138,14 +144,17 @@ def _judge(
     return lax.cond(is_doubtful, examined, lambda: first_status((passes, Status.CONVERGED)))
 
 
-def _status_at_end(problem: Equations, point: Point, correction: _Direction) -> Int[Array, ""]:
+def _status_at_end(
+    problem: Equations, point: Point, correction: _Direction, typical: Array
+) -> Int[Array, ""]:
     """The same test with the noise that samples show, and with room for redundant unknowns."""
     tol, size = default_tolerance(point.x), jnp.abs(point.residual)
-    samples, floor = Samples.around(problem, point, correction.vector), problem.fit_floor(point)
+    samples = Samples.around(problem, point, correction.vector, typical)
+    floor = problem.fit_floor(point)
     noise = floor + samples.noise
     noise = jnp.where(MARGIN * norm(noise) <= norm(samples.change), noise, floor)
     # An inexact Jacobian, as of an adaptive ODE solve, errs in proportion to F.
-    slope_error = MARGIN * norm(samples.slope_error) / norm(samples.terms)
+    slope_error = MARGIN * norm(finite_or_zero(samples.slope_error)) / norm(samples.terms)
     noise += jnp.where(MARGIN * slope_error <= 1, slope_error, 0) * size
     noise = jnp.where(MARGIN * norm(floor) <= norm(samples.change), noise, 0)
     is_flat = problem.gradient_beyond(point, noise + tol * size) == 0

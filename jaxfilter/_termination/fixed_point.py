@@ -14,8 +14,7 @@ from jaxfilter._arrays import all_finite, finite_or_zero, select
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.equations import FLOOR, Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.noise import default_tolerance
-from jaxfilter._termination.root import MOST_UNCERTAINTY
+from jaxfilter._termination.noise import MOST_UNCERTAINTY, default_tolerance
 
 # Trials without a new least ‖F‖, which must also be a quarter of all trials. The second is long
 # because small unknowns may converge beneath the rounding of the rest. They are heuristics of ours.

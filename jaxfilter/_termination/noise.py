@@ -5,23 +5,23 @@ Comput. 33 (2011), 1292-1314. As there, differences of high order cancel the smo
 the spacing is uneven, because rounding errors can repeat exactly at an even one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilter._arrays import finite_or_zero, norm
+from jaxfilter._arrays import finite_or_zero, norm, select
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.equations import Equations, Point
-from jaxfilter._tracing.rounding import inner_error
 
 # These are heuristics of ours.
 MARGIN = 8  # a quantity stands out from another if it is this many times larger
-_DEVIATIONS = (
-    16  # the noise in standard deviations: many, since twelve samples estimate them poorly
-)
+MOST_UNCERTAINTY = 0.003  # a larger relative error leaves too few digits to be called noise
+_DEVIATIONS = 16  # the noise in standard deviations: many, as twelve samples estimate them poorly
+_MOST_LINES = 20  # each `MARGIN` times as long as the one before
 
 _POSITIONS = np.sort(np.sin(np.arange(1, 13) * 2.4))  # in (−1, 1)
 _WINDOW = 5  # positions, for a fourth difference
@@ -41,9 +41,8 @@ def default_tolerance(x: Array) -> float:
 
 
 class Samples(NamedTuple):
-    """What each residual does on the line from x − h to x + h."""
+    """What each residual does on a short line c ± h near x."""
 
-    inner: Float[Array, " m"]  # the rounding error of the function's operations
     deviation: Float[Array, " m"]  # from a smooth curve, in the root mean square
     change: Float[Array, " m"]  # the largest, from its value at x
     slope_error: Float[Array, " m"]  # of J h, against the slope of a fitted cubic
@@ -51,26 +50,52 @@ class Samples(NamedTuple):
     terms: Float[Array, " m"]  # |J| |h|
 
     @classmethod
-    def around(cls, problem: Equations, point: Point, correction: Float[Array, " n"]) -> Self:
-        """|h| is √τ |x|, unless it must be longer for the change in F to clear the inner error."""
-        x, inner = point.x, inner_error(problem.residual, point.x)
-        lengths = default_tolerance(x) ** 0.5 * jnp.abs(x)
+    def around(
+        cls,
+        problem: Equations,
+        point: Point,
+        correction: Float[Array, " n"],
+        typical: Float[Array, " n"],
+        suffices: Callable[[Self], ArrayLike] = lambda _: False,
+    ) -> Self:
+        """On the line with |h| = √τ |x|, or on a longer one until that resolves F or `suffices`.
 
-        def shortfall(lengths: Array) -> Array:
-            needed, terms = MARGIN**3 * inner, point.jacobian.terms(lengths)
-            if problem.is_fit:
-                return norm(needed) / norm(terms)
-            return jnp.where(needed > terms, needed / terms, 0).max()
+        Rounding makes a staircase of log(1 + x), and a line within one stair shows no noise. A
+        longer line counts only if F follows J on it, or its true shape could pass for noise. None
+        is longer than x or its `typical` size. A fit's residuals are judged together.
+        """
+        longest = jnp.maximum(jnp.abs(point.x), typical)
 
-        is_short = shortfall(lengths) > 1
-        longer = jnp.where(lengths == 0, jnp.abs(correction), lengths)
-        lengths = jnp.where(is_short, longer * finite_or_zero(shortfall(longer)).clip(1), lengths)
-        centre = x
+        def judged(samples: Self) -> tuple[Array, Array]:
+            whole = cls(*map(norm, samples)) if problem.is_fit else samples
+            is_linear = MARGIN * whole.slope_error < whole.terms
+            return is_linear, (is_linear & whole.stand_out_from(whole.noise)) | suffices(samples)
+
+        def lengthen(state: tuple) -> tuple:
+            number, lengths, kept, is_done, _ = state
+            new = cls._on_line(problem, point, lengths)
+            is_linear, is_resolved = judged(new)
+            takes = (number == 0) | (is_linear & ~is_done)
+            is_done |= takes & is_resolved
+            longer = jnp.minimum(MARGIN * jnp.fmax(lengths, jnp.abs(correction)), longest)
+            goes_on = ~is_done.all() & (longer > lengths).any() & (number < _MOST_LINES)
+            return number + 1, longer, select(takes, new, kept), is_done, goes_on
+
+        lengths = default_tolerance(point.x) ** 0.5 * jnp.abs(point.x)
+        nothing = cls(*[jnp.zeros_like(point.residual)] * len(cls._fields))
+        is_done = jnp.zeros(() if problem.is_fit else point.residual.shape, bool)
+        start = jnp.int32(0), lengths, nothing, is_done, jnp.array(True)
+        return lax.while_loop(lambda state: state[-1], lengthen, start)[2]
+
+    @classmethod
+    def _on_line(cls, problem: Equations, point: Point, lengths: Float[Array, " n"]) -> Self:
         if problem.box is not None:
-            lower, upper = problem.box
-            lengths = jnp.minimum(lengths, (upper - lower) / 2)
-            centre = jnp.clip(x, lower + lengths, upper - lengths)
-        h = lengths * random_weights(x)
+            lengths = jnp.minimum(lengths, (problem.box.upper - problem.box.lower) / 2)
+        h = lengths * random_weights(lengths)
+        # A root's line lies to one side, so that a jump at x is never taken for noise.
+        centre = point.x if problem.is_fit else point.x + (1 + 1 / MARGIN) * h
+        if problem.box is not None:
+            centre = jnp.clip(centre, problem.box.lower + lengths, problem.box.upper - lengths)
 
         def sample(carry: tuple, row: tuple[Array, ...]) -> tuple[tuple, None]:
             (earlier, deviation, largest, slope), (position, weights, slope_weight) = carry, row
@@ -82,26 +107,19 @@ class Samples(NamedTuple):
 
         slope_weights = np.linalg.pinv(np.vander(_POSITIONS, _WINDOW - 1))[-2]
         rows = (_POSITIONS, _difference_weights(), slope_weights)
-        zero, predicted = jnp.zeros_like(inner), point.jacobian @ h
+        zero, predicted = jnp.zeros_like(point.residual), point.jacobian @ h
         (_, deviation, largest, slope), _ = lax.scan(
             sample,
             ((zero,) * (_WINDOW - 1), zero, zero, zero),
-            tuple(jnp.asarray(array, x.dtype) for array in rows),
+            tuple(jnp.asarray(array, h.dtype) for array in rows),
         )
-        return cls(
-            inner,
-            # On a longer line, the function's true shape could pass for noise.
-            jnp.where(is_short, 0, finite_or_zero(deviation)),
-            largest,
-            finite_or_zero(jnp.abs(slope - predicted)),
-            jnp.abs(predicted),
-            point.jacobian.terms(jnp.abs(h)),
-        )
+        slope_error, terms = jnp.abs(slope - predicted), point.jacobian.terms(jnp.abs(h))
+        return cls(finite_or_zero(deviation), largest, slope_error, jnp.abs(predicted), terms)
 
     @property
     def noise(self) -> Float[Array, " m"]:
-        """A generous bound on the error of F, beyond that from the rounding of x."""
-        return jnp.maximum(MARGIN * self.inner, _DEVIATIONS * self.deviation)
+        """A generous bound on the error of F."""
+        return _DEVIATIONS * self.deviation
 
     def stand_out_from(self, level: Float[Array, " m"]) -> Bool[Array, " m"]:
         """Whether each residual changes by much more than `level`, unless its terms cancel on h.

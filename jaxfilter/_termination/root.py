@@ -1,4 +1,7 @@
-"""When a point counts as a root. docs/stopping.md states the test and gives the reasons."""
+"""The quick test of a root, which each solver's step holds. docs/stopping.md states it.
+
+It passes a point that has plainly converged, and leaves to certificate.py one that it doubts.
+"""
 
 from typing import NamedTuple, Self
 
@@ -6,17 +9,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, positive_or_one, select
+from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, norm, positive_or_one, select
 from jaxfilter._problem.equations import FLOOR, Equations, Point
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
-from jaxfilter._termination.noise import MARGIN, Samples, default_tolerance
+from jaxfilter._termination.noise import MARGIN, default_tolerance
 
 # These are heuristics of ours.
-MOST_UNCERTAINTY = 0.003  # a larger relative correction leaves too few digits to be called noise
 _MOST_GROWTH = 1000  # of x, beyond which its rounding excuses only a residual that has fallen
 _FIT_FRACTION = 1e-3  # of τ, for ‖F‖ in a fit, whose damped steps would stop just short of it
 
-_Answer = tuple[Array, Array, Array]  # x, F and ‖F‖
+
+class _Verdict(NamedTuple):
+    status: Int[Array, ""]
+    is_settled: Bool[Array, ""]  # more steps would be of no use, and the certificate must decide
+    answer: tuple[Array, Array, Array]  # x, F and ‖F‖
 
 
 class RootMonitor(NamedTuple):
@@ -30,7 +36,14 @@ class RootMonitor(NamedTuple):
     @classmethod
     def start(cls, problem: Equations, x0: Float[Array, " n"]) -> Self:
         result, zeros = Result.before_start(x0, problem.residual.size), jnp.zeros_like(x0)
+        if problem.tol is None and not problem.is_fit:
+            result = result.in_doubt(False, x0)
         return cls(result, positive_or_one(jnp.abs(x0)), zeros, zeros[0])
+
+    @property
+    def typical(self) -> Float[Array, " n"]:
+        """A size for each unknown, should it end near zero."""
+        return jnp.minimum(self.origin, self.reach)
 
     @staticmethod
     def may_pass(problem: Equations, point: Point) -> Bool[Array, ""]:
@@ -66,29 +79,38 @@ class RootMonitor(NamedTuple):
         out_of_steps = (stats.steps >= problem.max_steps) & jnp.logical_not(mid_step)
         ending = stuck | out_of_steps
 
-        answer: _Answer = point[:3]
         if problem.tol is None:
-            verdict, answer = self._judge(problem, point, correction, ending)
+            verdict, is_settled, answer = self._judge(problem, point, correction, ending)
         else:
             verdict = first_status((point.norm <= problem.tol, Status.CONVERGED))
+            is_settled, answer = jnp.array(False), point[:3]
 
+        has_no_room = problem.box is not None and problem.box.is_empty
         status = first_status(
-            (problem.box is not None and problem.box.is_empty, Status.INFEASIBLE),
+            (has_no_room, Status.INFEASIBLE),
             (first & ~finite, Status.NONFINITE),
             (finite & (verdict != RUNNING), verdict),
             (ending & self._has_run_off(point.x), Status.DIVERGED),
             ((failure == Status.INFEASIBLE.value) & is_near_floor(point), Status.STALLED),
             (stuck, failure),
             (out_of_steps, Status.MAX_STEPS),
+            (is_settled, Status.STALLED),
         )
         here = Result(*answer, _largest_ratio(jnp.abs(answer[1]), point.terms), status, stats)
         better = first | here.success | (point.norm < self.result.violation)
-        best = select(better, here, self.result)
-        return self._replace(result=best._replace(status=status, stats=stats))
+        better |= is_settled & (point.norm <= self.first_norm)
+        best = select(better, here, self.result._replace(doubt=None))
+        best = best._replace(status=status, stats=stats)
+        if self.result.doubt is not None:
+            may_be_noise = ending & self._is_credible(best.x, best.violation)
+            may_be_noise &= self._is_negligible(problem, point) | _is_close(point, correction)
+            is_doubtful = is_settled | (may_be_noise & (verdict == RUNNING))
+            best = best.in_doubt(is_doubtful & finite & jnp.logical_not(has_no_room), self.typical)
+        return self._replace(result=best)
 
     def _judge(
         self, problem: Equations, point: Point, correction: Array, ending: Array
-    ) -> tuple[Int[Array, ""], _Answer]:
+    ) -> _Verdict:
         """The default test. A regular root passes here, at the cost of a few comparisons."""
         tol, best = default_tolerance(point.x), self.result.violation
         is_accurate, is_close, is_resolved = (
@@ -96,106 +118,122 @@ class RootMonitor(NamedTuple):
             for fraction in (tol, tol**0.5, 1 / (2 * MARGIN))
         )
         is_accurate &= point.is_within(tol) & (point.norm <= _target(problem, point))
-        at_floor = point.is_within(FLOOR * epsilon(point.x))
-        has_fallen = point.norm <= tol * self.first_norm
 
         # δ and the floor rest on J. A residual that has fallen fast shows that J describes F.
         passes = (point.norm == 0) | (is_accurate & (MARGIN * point.norm <= best))
         if not problem.is_fit:
-            passes |= at_floor & has_fallen & is_close
+            at_floor = point.is_within(FLOOR * epsilon(point.x))
+            passes |= at_floor & (point.norm <= tol * self.first_norm) & is_close
 
-        coarsest_floor = FLOOR * float(problem.unknowns.spacing.max())  # if precisions are mixed
-        negligible = max(tol, coarsest_floor) * point.terms.max()
-        is_negligible = has_fallen | (jnp.abs(point.residual).max() <= negligible)
-        may_pass = ~is_resolved | is_accurate | point.is_within(coarsest_floor)
-        may_underflow = point.excess < _underflow(point.x)
-        may_be_noise = is_negligible | is_close | (is_resolved & point.is_within(tol**0.5))
-        is_doubtful = (is_negligible & (may_pass | may_underflow)) | (ending & may_be_noise)
+        may_pass = ~is_resolved | is_accurate | point.is_within(_coarsest_floor(problem))
+        may_pass |= ending | (point.excess < _underflow(point.x))
+        is_near = (self._is_negligible(problem, point) & may_pass) | (ending & is_close)
         return lax.cond(
-            is_doubtful & ~passes & all_finite(correction),
-            lambda: self._examine(problem, point, correction, ending),
-            lambda: (first_status((passes, Status.CONVERGED)), point[:3]),
+            is_near & ~passes & all_finite(correction),
+            lambda: self._judge_with_zeros(problem, point, correction, ending),
+            lambda: _Verdict(first_status((passes, Status.CONVERGED)), jnp.array(False), point[:3]),
         )
 
-    def _examine(
+    def _judge_with_zeros(
         self, problem: Equations, found: Point, correction: Array, ending: Array
-    ) -> tuple[Int[Array, ""], _Answer]:
-        """The whole test, for a small residual that `_judge` could not settle."""
-        tol = default_tolerance(found.x)
+    ) -> _Verdict:
+        """The same test for a root in which some unknowns vanish, or have a coarser precision."""
+        tol, best = default_tolerance(found.x), self.result.violation
         has_fallen = found.norm <= tol * self.first_norm
         # A solver that reduces only ‖F‖ may end with a residual that only an exact zero can mend.
         needs_zeros = ending & ~found.is_within(tol)
-        point, rest = self._with_zeros(problem, found, correction, needs_zeros)
+        x, residual, rest = self._with_zeros(problem, found, correction, needs_zeros)
         correction = jnp.where(needs_zeros, rest, correction)
-        size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
-        floor = problem.rounding_floor(point, sizes)
+        size, total, jacobian = jnp.abs(residual), norm(residual), found.jacobian
+
+        # J is that of the old point, so it does not hold in rows where the new zeros mattered.
+        sizes, lost = jacobian.resolvable(jnp.abs(x)), MARGIN * jacobian.terms(abs(found.x - x))
+        terms = jnp.maximum(jacobian.terms(jnp.abs(x)) - lost, 0)
+        floor = jnp.maximum(
+            problem.rounding_floor(found, sizes) - _coarsest_floor(problem) * lost, 0
+        )
         at_floor = (size <= floor).all()
 
-        is_settled = jnp.abs(correction) <= tol * jnp.abs(point.x) + epsilon(sizes) * sizes
-        is_accurate = is_settled.all() & (size <= tol * point.terms + floor).all()
-        has_grown = jnp.abs(point.x).max() > _MOST_GROWTH * self.origin.max(initial=1)
-        is_credible = has_fallen | ~has_grown
-        is_accurate &= (point.norm <= _target(problem, point)) | (ending & is_credible)
+        is_fixed = jnp.abs(correction) <= tol * jnp.abs(x) + epsilon(sizes) * sizes
+        is_credible = self._is_credible(x, found.norm)
+        is_accurate = is_fixed.all() & (size <= tol * terms + floor).all()
+        is_accurate &= (total <= _target(problem, found)) | (ending & is_credible)
 
-        sizes = jnp.maximum(sizes, tol**0.5 * jnp.minimum(self.origin, self.reach))
-        uncertainty = _largest_ratio(*(point.jacobian.terms(v) for v in (jnp.abs(rest), sizes)))
-        is_close = is_credible & (uncertainty <= (tol if problem.is_fit else tol**0.5))
-        passes = (point.norm == 0) | (at_floor & has_fallen & is_close)
-        passes |= is_accurate & (MARGIN * point.norm <= self.result.violation)
+        effect = jacobian.terms(jnp.abs(rest))
+        scale = jacobian.terms(jnp.maximum(sizes, tol**0.5 * self.typical))
+        is_close = _largest_ratio(effect, scale) <= (tol if problem.is_fit else tol**0.5)
+        passes = (total == 0) | (at_floor & has_fallen & is_close)
+        passes |= is_accurate & (MARGIN * total <= best)
 
-        def within_noise() -> Bool[Array, ""]:
-            samples = Samples.around(problem, point, rest)
-            noise = floor + samples.noise
-            level = jnp.where(is_accurate | (size <= floor), jnp.maximum(size, floor), noise)
-            return ((size == 0) | ((size <= level) & samples.stand_out_from(level))).all()
-
-        is_noise = jnp.array(False)
-        if not problem.is_fit:  # `FitMonitor` takes its own samples
-            has_digits = is_accurate | (is_credible & (uncertainty <= MOST_UNCERTAINTY))
-            is_due = is_accurate | (at_floor & is_close) | ending
-            is_noise = lax.cond(is_due & ~passes, within_noise, lambda: is_noise)
-            passes |= is_noise & has_digits
+        # Beside a pole the residual is at its floor too, but it is large, and falls at each step.
+        has_stopped = has_fallen | (total <= tol) | (found.norm >= best)
+        is_settled = at_floor & is_credible & has_stopped & (norm(effect) <= tol**0.5 * norm(scale))
+        is_settled |= is_accurate | (ending & is_credible & _is_close(found, correction))
+        is_settled &= ~passes & (not problem.is_fit)  # a fit has other ends
 
         # A residual that decays as x runs outwards must be stopped before it underflows to zero.
         # Its slope underflows sooner if x has run off, as that of 1 / x does.
         least = jnp.where(self._has_run_off(found.x), _underflow(size) ** 0.5, _underflow(size))
         is_fading = ~at_floor & (jnp.where(size > floor, size, 0).max() < least)
-        is_outwards = (is_settled | (correction * jnp.sign(found.x) > 0)).all()
+        is_outwards = (is_fixed | (correction * jnp.sign(found.x) > 0)).all()
         status = first_status(
-            (passes, Status.CONVERGED),
-            (is_noise & ending, Status.ILL_CONDITIONED),
-            (is_fading & is_outwards & ~is_settled.all(), Status.DIVERGED),
+            (passes | (is_settled & is_accurate), Status.CONVERGED),
+            (is_fading & is_outwards & ~is_fixed.all(), Status.DIVERGED),
+            (ending & at_floor & ~is_credible & (not problem.is_fit), Status.ILL_CONDITIONED),
         )
-        return status, select(passes, point[:3], found[:3])
+        answer = select(passes | is_settled, (x, residual, total), found[:3])
+        return _Verdict(status, is_settled, answer)
+
+    def _is_negligible(self, problem: Equations, point: Point) -> Bool[Array, ""]:
+        """Whether F is small beside its first value, or beside its terms."""
+        tol = default_tolerance(point.x)
+        negligible = max(tol, _coarsest_floor(problem)) * point.terms.max()
+        has_fallen = point.norm <= tol * self.first_norm
+        return has_fallen | (jnp.abs(point.residual).max() <= negligible)
+
+    def _is_credible(self, x: Float[Array, " n"], size: Float[Array, ""]) -> Bool[Array, ""]:
+        """Iterates that run far out raise the floor, which then excuses a residual of any size."""
+        has_grown = jnp.abs(x).max() > _MOST_GROWTH * self.origin.max(initial=1)
+        return (size <= default_tolerance(x) * self.first_norm) | ~has_grown
 
     def _has_run_off(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
         return jnp.abs(x).max() > self.origin.max(initial=1) / epsilon(x)
 
     def _with_zeros(
         self, problem: Equations, point: Point, correction: Array, is_needed: Array
-    ) -> tuple[Point, Float[Array, " n"]]:
-        """Set the unknowns that tend to zero to exactly that, unless some residual gets worse.
+    ) -> tuple[Float[Array, " n"], Float[Array, " m"], Float[Array, " n"]]:
+        """x, F and the rest of δ with the unknowns that tend to zero set to zero, if F is no worse.
 
-        They would never become accurate relative to themselves. The further one has shrunk, the
-        smaller the correction that marks it. The rest of the correction is returned too.
+        An unknown whose true value is zero never becomes accurate relative to itself. The further
+        one has shrunk, the smaller the correction that marks it.
         """
         x, size = point.x, jnp.abs(point.x)
         fraction = jnp.fmax(size / (2 * MARGIN * self.reach), default_tolerance(x))
         is_shrinking = (size < self.reach) | (correction * jnp.sign(x) <= 0)
         vanishes = is_shrinking & (jnp.abs(correction) > fraction * size)
-        rest = jnp.where(vanishes, 0, correction)
+        unchanged = x, point.residual, correction
 
-        def tried() -> tuple[Point, Array]:
+        def tried() -> tuple[Array, Array, Array]:
             zeroed = problem.project(jnp.where(vanishes, 0, x))
-            trial = problem.linearise(zeroed, problem.residual(zeroed))
+            residual = problem.residual(zeroed)
             allowed = jnp.abs(point.residual) + problem.rounding_floor(point, size)
             allowed += jnp.where(is_needed, default_tolerance(x) * point.terms, 0)
-            is_no_worse = (jnp.abs(trial.residual) <= allowed).all()
-            return select(is_no_worse, (trial.stored, rest), unchanged)
+            trial = zeroed, residual, jnp.where(vanishes, 0, correction)
+            return select((jnp.abs(residual) <= allowed).all(), trial, unchanged)
 
-        unchanged = point.stored, correction
-        stored, rest = lax.cond(vanishes.any(), tried, lambda: unchanged)
-        return problem.restore(stored), rest
+        return lax.cond(vanishes.any(), tried, lambda: unchanged)
+
+
+def _is_close(point: Point, correction: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether a point at which a solver ends may be a root that noise has blurred."""
+    reach, step, size = default_tolerance(point.x) ** 0.5, jnp.abs(correction), jnp.abs(point.x)
+    is_resolved = (2 * MARGIN * step <= size).all() & point.is_within(reach)
+    return (step <= reach * size).all() | is_resolved
+
+
+def _coarsest_floor(problem: Equations) -> float:
+    """The floor as a fraction of the terms, for the coarsest unknown if precisions are mixed."""
+    return FLOOR * float(problem.unknowns.spacing.max())
 
 
 def _target(problem: Equations, point: Point) -> float:

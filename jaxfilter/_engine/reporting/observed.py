@@ -12,7 +12,7 @@ from jaxfilter._engine.protocol import Method, Solver, Wrapper
 from jaxfilter._engine.reporting.log import Log, Row, absent
 from jaxfilter._engine.reporting.report import Describe, Reason, Report
 from jaxfilter._engine.reporting.table import FIGURES, print_trial
-from jaxfilter._result import Result
+from jaxfilter._result import RUNNING, Result
 
 _FEWEST_ROWS, _MOST_ROWS = 64, 1024  # for `history=True`
 _MOST_NUMBERS = 2**24  # in a column of vectors: a larger one is left out
@@ -52,7 +52,8 @@ class Observed(Wrapper):
         report = describe()
         row, log = _row(state, report, inner.result), state.log
         if self.progress:
-            print_trial(self._name, row, inner.result.status)
+            status = jnp.where(inner.result.is_doubtful, RUNNING, inner.result.status)
+            print_trial(self._name, row, status)  # or else the certificate prints its own
         if log is not None:
             blank = {name: absent(column[0]) for name, column in log.columns.items()}
             if log.corners.size == 0:

@@ -53,5 +53,9 @@ def print_trial(solver: str, row: Row, status: Int[Array, ""]) -> None:
     debug.callback(on_host, scalars, status, ordered=True)
 
 
+def print_status(status: Int[Array, ""]) -> None:
+    debug.callback(lambda code: print(Status(int(code)).name, flush=True), status, ordered=True)
+
+
 def _word(names: type[Kind | Reason], code: Any) -> str:
     return names(int(code)).name.lower().replace("_", " ")

@@ -23,13 +23,14 @@ from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._globalization.group_filter import GroupFilter, group_norms
 from jaxfilter._globalization.residual_filter import measures
-from jaxfilter._linalg.choice import Krylov
+from jaxfilter._linalg.choice import Differences, Krylov
 from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.symmetric import require_square
 from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._solvers.bfgs_memory import Inverse, as_pair_count, first_inverse, pairs_kept
 from jaxfilter._solvers.filter_bfgs.merit import MeritPoint, Objective, SumOfSquares
+from jaxfilter._termination.certificate import Certificate
 
 # The paper gives no constants, so these are heuristics of ours.
 _ARMIJO = 1e-4  # the fraction of the linear prediction by which the merit must fall
@@ -113,6 +114,9 @@ class FilterBFGS(Solver):
     @property
     def _algebra(self) -> Krylov | None:
         return Krylov() if self.limited_memory else None
+
+    def _certificate(self, problem: Equations) -> Certificate:
+        return Certificate(Differences())
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
         merit: SumOfSquares | Objective

@@ -1,0 +1,108 @@
+"""The certificate of a root, for a point that a solver's quick test has left in doubt.
+
+It is a stage of its own, so no solver's step holds it. docs/stopping.md states it in words.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
+from jaxfilter._linalg.choice import LinearAlgebra
+from jaxfilter._linalg.linear_map import random_weights
+from jaxfilter._linalg.operators import Subproblem
+from jaxfilter._problem.equations import FLOOR, Equations, Point
+from jaxfilter._result import Result, Status, first_of
+from jaxfilter._termination.noise import MARGIN, MOST_UNCERTAINTY, Samples, default_tolerance
+
+
+class Certificate(eqx.Module):
+    """Judges the doubtful results of a solver: a failure may pass, and a success may fail."""
+
+    algebra: LinearAlgebra
+    # A success has a small residual. This says whether the solver has estimated its error too.
+    knows_error: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, problem: Equations, result: Result) -> Result:
+        problem, typical = problem.using(self.algebra), result.doubt
+        point, tol = problem.linearise(result.x, result.value), default_tolerance(result.x)
+        errors = _Errors.of(problem, point, result.success if self.knows_error else None)
+        size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
+        floor = problem.rounding_floor(point, sizes) + FLOOR * epsilon(size) * errors.ambient_terms
+        is_small = (size <= floor) | errors.is_accurate | result.success
+
+        def vanishes(samples: Samples) -> Bool[Array, " m"]:
+            """F is within its rounding or its noise, and is far larger on the line."""
+            level = jnp.where(is_small, jnp.maximum(size, floor), floor + samples.noise)
+            is_below_floor = (size <= floor) & (samples.terms <= MARGIN**2 * floor)
+            return (size == 0) | is_below_floor | ((size <= level) & samples.stand_out_from(level))
+
+        samples = Samples.around(problem, point, errors.correction, typical, vanishes)
+        is_root, is_noise = vanishes(samples), size <= samples.noise
+
+        # The correction is one sample of the noise's effect, and may be small by chance.
+        uncertainty = jnp.maximum(errors.effect, samples.deviation * errors.condition)
+        terms = point.jacobian.terms(jnp.maximum(sizes, tol**0.5 * typical))
+        has_digits = uncertainty <= MOST_UNCERTAINTY * jnp.maximum(terms, errors.ambient_terms)
+
+        passed = Status.CONVERGED if problem.tol is None else Status.STALLED
+        status = first_of(
+            Status.STALLED,
+            (is_root.all() & (errors.is_accurate | has_digits.all()), passed),
+            ((is_root | is_noise).all(), Status.ILL_CONDITIONED),
+            (~result.success, result.status),
+        )
+        return result._replace(status=status, doubt=None)
+
+
+class _Errors(NamedTuple):
+    """What J⁻¹ makes of the residual and of its rounding, each measured by its effect |J| |·|.
+
+    Let K r = |J| |J⁻¹ r|, with random signs in r. For the terms T, KT / T is Skeel's condition
+    number, and is large for two reasons. Either J is nearly singular, and then K magnifies KT
+    again. Or the row's own unknowns are near zero among larger ones, as on a field's nodal lines,
+    and then it does not. So KT² / K²T is the size of the terms around the row.
+    """
+
+    correction: Float[Array, " n"]  # δ
+    effect: Float[Array, " m"]  # |J| |δ|
+    is_accurate: Bool[Array, ""]  # every unknown relative to itself; the rest is then not needed
+    ambient_terms: Float[Array, " m"]
+    condition: Float[Array, " m"]  # KT over the larger of those and T
+
+    @classmethod
+    def of(cls, problem: Equations, point: Point, is_known: ArrayLike | None) -> Self:
+        """The work is skipped if x `is_known` to be accurate. With `None`, all of it is done."""
+        x, tol = jnp.abs(point.x), default_tolerance(point.x)
+        free = None if problem.box is None else ~problem.box.is_fixed
+        forcing = 1 / (MARGIN * point.terms.size**0.5)  # a random vector has 1/√m in each mode
+
+        # A loop, so that the solve is compiled once. Its right-hand sides are F, T, T and KT. The
+        # first solve with T only finds sizes by which to equilibrate the rows of unknowns at zero.
+        def solve(state: tuple) -> tuple:
+            k, sizes, (correction, effect), (_, last) = state
+            rhs = jnp.where(k < 3, point.terms, last) * random_weights(last)
+            subproblem = Subproblem(
+                jnp.where(k == 0, point.residual, rhs), positive_or_one(sizes), free, forcing, True
+            )
+            found = jnp.abs(point.jacobian.solve(subproblem))
+            new = point.jacobian.terms(found)
+            first = select(k == 0, (found, new), (correction, effect))
+            return k + 1, jnp.where(k == 1, jnp.fmax(x, found), sizes), first, (last, new)
+
+        def is_accurate(correction: Array) -> Bool[Array, ""]:
+            if is_known is None:
+                return jnp.array(False)
+            return ((correction <= tol * x).all() & point.is_within(tol)) | is_known
+
+        zeros = jnp.zeros_like(point.terms)
+        start = jnp.int32(0), x, (jnp.full_like(x, jnp.inf), zeros), (zeros, zeros)
+        _, _, (correction, effect), (once, twice) = lax.while_loop(
+            lambda state: (state[0] < 4) & ~is_accurate(state[2][0]), solve, start
+        )
+        ambient = finite_or_zero(once * jnp.minimum(once / twice, 1))
+        condition = jnp.fmax(once / jnp.maximum(ambient, point.terms), 1)
+        return cls(finite_or_zero(correction), effect, is_accurate(correction), ambient, condition)
