@@ -4,7 +4,8 @@ D. G. Anderson, "Iterative procedures for nonlinear integral equations", J. ACM 
 in the form of H. F. Walker and P. Ni, SIAM J. Numer. Anal. 49 (2011), 1715-1735.
 
 The differences are kept orthonormal, so their least-squares problem needs no factorisation. The
-safeguard's envelope is after Zhang, O'Donoghue and Boyd (2020). The radius is ours.
+safeguard's envelope is after Zhang, O'Donoghue and Boyd (2020). The radius is ours, and so is the
+preference for the fixed point that plain iteration reaches.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -20,7 +21,7 @@ from jaxfilter._engine.protocol import Method, Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._linalg.choice import Neumann, require_memory
 from jaxfilter._problem.equations import FLOOR, Equations, FixedPoint
-from jaxfilter._result import Result, Status, count, first_of, first_status
+from jaxfilter._result import RUNNING, Result, Status, count, first_of, first_status
 from jaxfilter._termination.fixed_point import FixedPointMonitor
 
 # These are heuristics of ours.
@@ -28,6 +29,10 @@ _ENVELOPE = 1000  # after k steps, an accelerated one must leave at most this ti
 _MOST_HALVINGS = 64  # of a plain step that meets NaN or inf
 _FEW_STEPS = 20  # plain steps that would reach rounding error in so many need no help
 _GROWTH, _SHRINKAGE = 2, 4  # of the radius
+_PATIENCE = 1000  # trials in which plain steps may lead away from a repelling point to no lower ‖F‖
+
+# What becomes of an extrapolation that would step against F, as one to a repelling point does.
+_NONE_SEEN, _REFUSED, _ALLOWED = range(3)
 
 _COPIES = 4  # of each step in the memory: two vectors, before and after an update
 
@@ -72,6 +77,7 @@ class _State(NamedTuple):
     length: Float[Array, ""]  # of the trial's extrapolation; zero for a plain step
     radius: Float[Array, ""]
     halvings: Int[Array, ""]
+    reversals: Int[Array, ""]
 
     @property
     def result(self) -> Result:
@@ -128,6 +134,7 @@ class Anderson(Solver):
             length=zero,
             radius=zero + jnp.inf,
             halvings=none,
+            reversals=jnp.int32(_NONE_SEEN),
         )
 
     def _attempt(self, problem: Equations, old: _State) -> tuple[_State, Describe]:
@@ -145,26 +152,39 @@ class Anderson(Solver):
 
         stats = count(stats, steps=accepted & ~first, fn_evals=1)
         failure = first_status((halvings > _MOST_HALVINGS, Status.NONFINITE))
-        monitor, zeros = old.monitor.observe(problem, (trial, value, size), stats, failure)
+        monitor, zeros = old.monitor.observe(
+            problem, (trial, value, size), old.residual, stats, failure
+        )
+
+        # If plain steps lead nowhere, go back to the best point and seek a repelling one.
+        best, patience = monitor.result, min(_PATIENCE, problem.max_steps // 4)
+        has_failed = (~best.running & ~best.success) | (monitor.stagnant >= patience)
+        returns = (old.reversals == _REFUSED) & has_failed & ~best.success
+        returns &= stats.steps < problem.max_steps
+        resumed = monitor._replace(result=best._replace(status=RUNNING), stagnant=jnp.int32(0))
+        monitor = select(returns, resumed, monitor)
 
         x, residual = select(accepted, (trial, value), (old.x, old.residual))
         ahead = x + jnp.exp2(-halvings.astype(x.dtype)) * residual
         # Differences of rounding errors would only stir up the unknowns that are small.
         is_rounding = size <= FLOOR * epsilon(x) * jnp.abs(x).max()
-        is_useful = accepted & ~first & ~zeros.any() & ~is_rounding
+        is_useful = accepted & ~first & ~zeros.any() & ~is_rounding & ~returns
         is_useful &= is_accelerated | (size > epsilon(x) ** (1 / _FEW_STEPS) * old.norm)
 
-        def accelerated() -> tuple[_Memory, Array, Array]:
+        def accelerated() -> tuple[_Memory, Array, Array, Array]:
             change = residual - old.residual
             memory = old.memory.with_step(change, x - old.x + change)
             extrapolation = memory.extrapolation(residual)
             full_length = norm(extrapolation)
-            length = jnp.where(jnp.isfinite(full_length), jnp.minimum(full_length, radius), 0)
+            is_reversal = ((residual + extrapolation) * (residual / size)).sum() < 0
+            is_refused = is_reversal & (old.reversals != _ALLOWED)
+            length = jnp.minimum(full_length, radius)
+            length = jnp.where(jnp.isfinite(full_length) & ~is_refused, length, 0)
             shift = jnp.where(length > 0, length / full_length * extrapolation, 0)
-            return memory, ahead + shift, length
+            return memory, ahead + shift, length, jnp.where(is_refused, _REFUSED, old.reversals)
 
-        plain = old.memory._replace(used=jnp.int32(0)), ahead, jnp.zeros_like(size)
-        memory, ahead, length = (
+        plain = old.memory._replace(used=jnp.int32(0)), ahead, jnp.zeros_like(size), old.reversals
+        memory, ahead, length, reversals = (
             lax.cond(is_useful, accelerated, lambda: plain) if self.memory else plain
         )
 
@@ -178,10 +198,12 @@ class Anderson(Solver):
             x=x,
             residual=residual,
             norm=jnp.where(accepted, size, old.norm),
-            first_norm=jnp.where(first, size, old.first_norm),
+            first_norm=jnp.where(first, size, old.first_norm)
+            * jnp.where(returns, stats.steps, 1).astype(size.dtype),
             memory=memory,
-            trial=problem.project(jnp.where(zeros, 0, ahead)),
+            trial=problem.project(jnp.where(returns, best.x, jnp.where(zeros, 0, ahead))),
             length=length,
             radius=radius,
-            halvings=halvings,
+            halvings=jnp.where(returns, 0, halvings),
+            reversals=jnp.where(returns, _ALLOWED, reversals),
         ), describe

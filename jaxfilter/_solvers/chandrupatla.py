@@ -41,7 +41,7 @@ class _State(NamedTuple):
     evaluations: Int[Array, ""]
     steps: Int[Array, ""]
     rejections: Int[Array, ""]
-    typical: Float[Array, " 1"] | None  # if the certificate can tell a jump from rounding
+    doubt: Float[Array, " 1"] | None  # the certificate needs a slope to tell a jump from rounding
 
     @property
     def result(self) -> Result:
@@ -50,10 +50,8 @@ class _State(NamedTuple):
         optimality = jnp.where(value == 0, 0, jnp.abs(value / (fb - fa) * ((b - a) / x)))
         none = jnp.zeros_like(self.steps)
         stats = Stats(self.steps, self.evaluations, none, none)
-        result = Result(x[None], value[None], jnp.abs(value), optimality, self.status, stats)
-        if self.typical is None:
-            return result
-        return result.in_doubt(self.status == Status.DISCONTINUOUS.value, self.typical)
+        figures = jnp.abs(value), optimality
+        return Result(x[None], value[None], *figures, self.status, stats, doubt=self.doubt)
 
 
 class Chandrupatla(Solver):
@@ -90,10 +88,8 @@ class Chandrupatla(Solver):
         lower, upper = _ends(problem, x0)
         unknown, zero = jnp.full_like(lower, jnp.nan), jnp.int32(0)
         bracket = Bracket(upper, upper, upper, unknown, unknown, unknown)
-        typical = typical_size(problem)[None] if problem.residual.forward_in_x else None
-        return _State(
-            bracket, lower, jnp.array(False), jnp.int32(RUNNING), zero, zero, zero, typical
-        )
+        doubt = jnp.full_like(x0, jnp.nan) if problem.residual.forward_in_x else None
+        return _State(bracket, lower, jnp.array(False), jnp.int32(RUNNING), zero, zero, zero, doubt)
 
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         assert problem.box is not None
@@ -130,10 +126,15 @@ class Chandrupatla(Solver):
             (is_lost, Status.NONFINITE),
             (out_of_steps & ~is_closed, Status.MAX_STEPS),
         )
-        status = lax.cond(
+        status, is_doubtful = lax.cond(
             is_closed & (status == RUNNING),
             lambda: status_when_closed(problem, bracket),
-            lambda: status,
+            lambda: (status, jnp.array(False)),
+        )
+        doubt = (
+            None
+            if state.doubt is None
+            else jnp.where(is_doubtful, typical_size(problem), state.doubt)
         )
 
         def describe() -> Report:
@@ -146,7 +147,7 @@ class Chandrupatla(Solver):
         trial = jnp.where(has_both_ends, trial, upper)
         evaluations = state.evaluations + 1
         return _State(
-            bracket, trial, interpolates, status, evaluations, steps, rejections, state.typical
+            bracket, trial, interpolates, status, evaluations, steps, rejections, doubt
         ), describe
 
 

@@ -59,15 +59,18 @@ def is_root(problem: Equations, bracket: Bracket) -> Bool[Array, ""]:
     return is_zero | (is_local & vanishes & (value <= tol))
 
 
-def status_when_closed(problem: Equations, bracket: Bracket) -> Int[Array, ""]:
-    """The verdict on a bracket with no room left, from a sample on each side."""
-    x, rise = bracket.best[0], jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
+def status_when_closed(
+    problem: Equations, bracket: Bracket
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The verdict on a bracket with no room left, and whether its jump may be one of rounding."""
+    (x, value), rise = bracket.best, jnp.abs(bracket.fa) + jnp.abs(bracket.fb)
     near = default_tolerance(x) ** 0.5 * jnp.abs(x)
     points = x + jnp.stack([near, -near])[:, None]
     values = lax.map(lambda point: jnp.abs(problem.residual(problem.project(point))[0]), points)
     passed = Status.CONVERGED if problem.tol is None else Status.STALLED
     is_continuous = (MARGIN * rise <= jnp.fmax(*values)) & (rise < jnp.inf)
-    return first_of(Status.DISCONTINUOUS, (is_continuous, passed))
+    is_pole = rise > MARGIN**2 * jnp.fmax(jnp.fmax(*values), jnp.abs(value))
+    return first_of(Status.DISCONTINUOUS, (is_continuous, passed)), ~is_continuous & ~is_pole
 
 
 def typical_size(problem: Equations) -> Float[Array, ""]:

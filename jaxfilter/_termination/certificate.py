@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
 from jaxfilter._linalg.choice import LinearAlgebra
@@ -23,16 +23,14 @@ class Certificate(eqx.Module):
     """Judges the doubtful results of a solver: a failure may pass, and a success may fail."""
 
     algebra: LinearAlgebra
-    # A success has a small residual. This says whether the solver has estimated its error too.
-    knows_error: bool = eqx.field(static=True, default=True)
 
     def __call__(self, problem: Equations, result: Result) -> Result:
         problem, typical = problem.using(self.algebra), result.doubt
         point, tol = problem.linearise(result.x, result.value), default_tolerance(result.x)
-        errors = _Errors.of(problem, point, result.success if self.knows_error else None)
+        errors = _Errors.of(problem, point, result.success)
         size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
         floor = problem.rounding_floor(point, sizes) + FLOOR * epsilon(size) * errors.ambient_terms
-        is_small = (size <= floor) | errors.is_accurate | result.success
+        is_small = (size <= floor) | errors.is_accurate
 
         def vanishes(samples: Samples) -> Bool[Array, " m"]:
             """F is within its rounding or its noise, and is far larger on the line."""
@@ -74,8 +72,8 @@ class _Errors(NamedTuple):
     condition: Float[Array, " m"]  # KT over the larger of those and T
 
     @classmethod
-    def of(cls, problem: Equations, point: Point, is_known: ArrayLike | None) -> Self:
-        """The work is skipped if x `is_known` to be accurate. With `None`, all of it is done."""
+    def of(cls, problem: Equations, point: Point, is_known: Bool[Array, ""]) -> Self:
+        """The work is skipped if x `is_known` to be accurate, by the solver's own correction."""
         x, tol = jnp.abs(point.x), default_tolerance(point.x)
         free = None if problem.box is None else ~problem.box.is_fixed
         forcing = 1 / (MARGIN * point.terms.size**0.5)  # a random vector has 1/√m in each mode
@@ -94,8 +92,6 @@ class _Errors(NamedTuple):
             return k + 1, jnp.where(k == 1, jnp.fmax(x, found), sizes), first, (last, new)
 
         def is_accurate(correction: Array) -> Bool[Array, ""]:
-            if is_known is None:
-                return jnp.array(False)
             return ((correction <= tol * x).all() & point.is_within(tol)) | is_known
 
         zeros = jnp.zeros_like(point.terms)

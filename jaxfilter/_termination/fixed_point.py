@@ -1,7 +1,7 @@
 """When a point counts as a fixed point, without a Jacobian. docs/stopping.md states the test.
 
 An iteration cannot estimate its own error: a slow mode may hide beneath the others. So it must go
-on until rounding or noise stops it. Differences then show whether each unknown is accurate.
+on until only rounding or noise moves it. Differences then show whether each unknown is accurate.
 """
 
 from typing import NamedTuple, Self
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import all_finite, finite_or_zero, select
+from jaxfilter._arrays import all_finite, finite_or_zero, positive_or_one, select
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.equations import FLOOR, Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
@@ -36,16 +36,23 @@ class FixedPointMonitor(NamedTuple):
     result: Result
     reach: Float[Array, " n"]  # the largest |xⱼ| since that unknown was last set to zero
     origin: Float[Array, " n"]  # x₀
+    longest: Float[Array, " n"]  # the largest |Fⱼ| so far
     stagnant: Int[Array, ""]  # trials since the least ‖F‖
 
     @classmethod
     def start(cls, x0: Float[Array, " n"]) -> Self:
-        return cls(Result.before_start(x0, x0.size), jnp.zeros_like(x0), x0, jnp.int32(0))
+        zeros = jnp.zeros_like(x0)
+        return cls(Result.before_start(x0, x0.size), zeros, x0, zeros, jnp.int32(0))
 
     def observe(
-        self, problem: Equations, point: tuple[Array, Array, Array], stats: Stats, failure: Array
+        self,
+        problem: Equations,
+        point: tuple[Array, Array, Array],
+        previous: Float[Array, " n"],
+        stats: Stats,
+        failure: Array,
     ) -> tuple[Self, Bool[Array, " n"]]:
-        """Judge x, F and ‖F‖. Also say which unknowns the solver should now set to zero."""
+        """Judge x, F and ‖F‖, given the `previous` F. Also say which unknowns to set to zero."""
         x, residual, size = point
         first, finite = stats.fn_evals == 1, all_finite(size)
         is_best = first | (size < self.result.violation)
@@ -53,6 +60,7 @@ class FixedPointMonitor(NamedTuple):
         is_stagnant = (stagnant >= _STAGNANT) & (4 * stagnant >= stats.fn_evals)
         is_due = is_stagnant & (stagnant % _STAGNANT == 0)
         reach = jnp.fmax(self.reach, jnp.abs(x))
+        self = self._replace(longest=jnp.fmax(self.longest, jnp.abs(residual)))
         largest, has_vanished = jnp.abs(x).max(), jnp.abs(x) <= _spacing(problem) * reach
         at_floor = (has_vanished | _is_rounding(problem, x, residual)).all()
 
@@ -63,8 +71,14 @@ class FixedPointMonitor(NamedTuple):
             sizes = jnp.maximum(jnp.abs(x), default_tolerance(x) ** 0.5 * scale)
             is_near = jnp.abs(residual).max() <= default_tolerance(x) ** 0.5 * sizes.max()
             may_be_noise = is_due & is_near
+            # A slow mode leaves a tiny F, but one that moves x the same way at every step. Half
+            # of the trials since the best point may have been rejected.
+            drift = 2 * (x - self.result.x) / jnp.maximum(stagnant, 1).astype(x.dtype)
+            weights = jnp.where(has_vanished, 0, 1 / positive_or_one(sizes))
+            now, before = weights * residual, weights * jnp.where(is_due, drift, previous)
+            is_drifting = 2 * (now * before).sum() > (now * now).sum()
             verdict = lax.cond(
-                finite & (at_floor | may_be_noise),
+                finite & (at_floor | may_be_noise) & ~is_drifting,
                 lambda: self._examine(problem, x, residual, has_vanished, may_be_noise, sizes),
                 lambda: verdict,
             )
@@ -133,8 +147,11 @@ class FixedPointMonitor(NamedTuple):
         )
         passes = passing(terms)
         is_hidden = (error <= eps * size) & (eps * size > MOST_UNCERTAINTY * terms)
+        # An extrapolation can go so far that rounding swallows steps as long as any it has seen.
+        is_lost = eps * jnp.abs(x - self.origin) > MOST_UNCERTAINTY * self.longest
         status = first_status(
-            (passes.all(), Status.CONVERGED), ((passes | is_hidden).all(), Status.ILL_CONDITIONED)
+            ((passes & ~is_lost).all(), Status.CONVERGED),
+            ((passes | is_hidden).all(), Status.ILL_CONDITIONED),
         )
         optimality = jnp.where(error == 0, 0, error / (size + terms)).max()
         return Verdict(status, optimality, has_vanished & (x != 0) & (passes | has_vanished).all())

@@ -22,6 +22,7 @@ from jaxfilter._linalg.sparse.square import SquareStructure, is_stable
 
 # Heuristics of ours.
 _MOST_REFINEMENTS = 100
+_RECOVERY = 1 / 16  # the most of a vector that may be missing when it is solved for
 # Powers of eps: the target for a derivative, that for a test, and the most that is accepted.
 _TOLERANCE_POWER, _TEST_POWER, _ACCEPTABLE_POWER = 0.55, 0.3, 0.25
 
@@ -34,23 +35,31 @@ class SparseInverse(NamedTuple):
         matrix, inverse = system.slope(z), system.inverse
         assert inverse is not None
 
-        # A singular G_z cannot reach a random right-hand side. Only the unknowns are tested, since
-        # redundant constraints leave their multipliers undetermined.
+        # Only the unknowns are tested, since redundant constraints leave their multipliers free.
         is_tested = jnp.arange(z.size) < inverse.unknowns
         if system.held is not None:
             is_tested &= ~system.held
-        random_side = jnp.where(is_tested, inverse.row_sizes * random_weights(z, 3), 0)
+        random = jnp.where(is_tested, random_weights(z, 3), 0)
 
-        # The first pass finds a Newton step, the second how much G_z changes along it, and the
-        # third tests the rank.
-        def newton(rhs: Array, tests_rank: Array) -> tuple[Array, tuple]:
-            rhs = jnp.where(tests_rank, random_side, rhs)
+        # One loop, so that the solve is compiled once. Pass 0 finds a Newton step, and pass 1 how
+        # much G_z changes along it. A singular G_z cannot reach the random right-hand side of
+        # pass 2, but regularised factors drop its weak directions without any sign of trouble. So
+        # pass 3 finds what they fail to recover of a random vector, and pass 4 of that remainder.
+        def solved(carry: tuple[Array, Array], number: Array) -> tuple[tuple, tuple]:
+            rhs, lost = carry
+            rhs = jnp.where(number == 2, inverse.row_sizes * random, rhs)
             step, is_solved = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _TEST_POWER)
-            change = system.slope(z - step, 2) @ step - matrix @ step
-            return change, (norm(jnp.where(is_tested, inverse.column_sizes * step, 0)), is_solved)
+            lost = jnp.where(is_tested & (number > 2), lost - step, lost)
+            found = jnp.where(is_tested, jnp.where(number < 2, step, lost), 0)
+            product = matrix @ jnp.where(number < 2, step, lost)
+            change = system.slope(z - step, 2) @ step - product
+            rhs = jnp.where(number < 2, change, product)
+            return (rhs, lost), (jnp.abs(inverse.column_sizes * found).max(), is_solved)
 
-        _, (sizes, are_solved) = lax.scan(newton, system.equations(z), jnp.arange(3) == 2)
-        return cls(), are_solved[2] & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
+        start = system.equations(z), jnp.where(is_tested, random / inverse.column_sizes, 0)
+        _, (sizes, are_solved) = lax.scan(solved, start, jnp.arange(5))
+        has_full_rank = are_solved[2] & (sizes[3] <= _RECOVERY) & (sizes[4] <= _RECOVERY * sizes[3])
+        return cls(), has_full_rank & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
         matrix, inverse = system.slope(z), system.inverse
