@@ -18,8 +18,10 @@ TIMES = np.linspace(0, 4, 24)
 
 class Family(NamedTuple):
     name: str
-    is_fit: bool
-    residual: Callable  # (u, data) -> F, which is zero at `data["answer"]` if there is one
+    entry: Callable
+    residual: (
+        Callable  # (u, data) -> F, which is zero at `data["answer"]` if there is one; or the map
+    )
     draw: Callable  # a NumPy generator -> the answer, the start, and any other data
     has_answer: bool = True
 
@@ -62,6 +64,51 @@ def _dilute(rng):
     return {"answer": answer, "start": rng.uniform(0.5, 2, 2)}
 
 
+def _heat(u):
+    """One implicit step of diffusion with a reaction, on a periodic grid."""
+    u = u.reshape(6, 6)
+    around = sum(u[np.roll(np.arange(6), k)] + u[:, np.roll(np.arange(6), k)] for k in (1, -1))
+    return (u - 0.7 * (around - 4 * u) + u**3 / 3).ravel()
+
+
+def _standing_wave(rng):
+    """Its nodal lines cross, and the start is the field of one step before."""
+    rows, columns = (np.roll(np.sin(np.arange(6) * np.pi / 3), k) for k in rng.integers(6, size=2))
+    field = rng.uniform(0.3, 2) * np.outer(rows, columns).ravel()
+    return {"answer": field * (np.abs(field) > 1e-9), "start": _heat(field)}
+
+
+def _noisy(u, data):
+    """As from an adaptive integrator, whose error the derivative does not see."""
+    eps = float(jnp.finfo(u.dtype).eps)
+    noise = jax.lax.stop_gradient(jnp.sin(u @ data["matrix"] / eps))
+    return _monotone(jnp.arcsinh)(u, data) + eps**0.75 * noise
+
+
+@jax.checkpoint
+def _cancelling(u, data):
+    """Nearly u − answer, with a third of its digits lost to a sum with 1."""
+    small = float(jnp.finfo(u.dtype).eps) ** 0.3
+    return (jnp.exp(small * u) - 1 - jnp.expm1(small * data["answer"])) / small
+
+
+def _chain(rng):
+    """Transition probabilities that floats hold exactly, so that each row sums to 1."""
+    moves = (rng.multinomial(60, np.full(4, 0.25), 4) + 1) / 64
+    return {"answer": rng.uniform(1, 3, 4), "start": rng.uniform(0, 1, 4), "moves": moves}
+
+
+def _layer(u, data):
+    weights = 0.8 * data["matrix"] / jnp.linalg.norm(data["matrix"])
+    return data["answer"] + jnp.tanh(weights @ u) - jnp.tanh(weights @ data["answer"])
+
+
+def _recruitment(u, data):
+    """Ricker's map with migration. Extinction is a fixed point too, which repels."""
+    stock = data["moves"] @ (u / data["answer"])
+    return data["answer"] * stock * jnp.exp(0.4 * (1 - stock))
+
+
 def _fit(name, model, answers, errors):
     """The noise is orthogonal to the Jacobian at the answer, which is therefore the minimum."""
 
@@ -73,16 +120,40 @@ def _fit(name, model, answers, errors):
         start = answer + np.array(errors) * rng.uniform(-1, 1, answer.size)
         return {"answer": answer, "start": start, "y": model(answer, TIMES, np) + noise}
 
-    return Family(name, True, lambda u, d: model(u, TIMES.astype(u.dtype), jnp) - d["y"], draw)
+    return Family(
+        name, jf.least_squares, lambda u, d: model(u, TIMES.astype(u.dtype), jnp) - d["y"], draw
+    )
 
 
 FAMILIES = [
-    Family("cubic", False, _monotone(lambda u: u**3), _coupled),
-    Family("saturating", False, _monotone(lambda u: 3 * jnp.tanh(u)), _coupled),
-    Family("zeros in the root", False, _monotone(jnp.sinh), _with_zeros),
-    Family("double root", False, _last_replaced(jnp.square), _coupled),
-    Family("dilute equilibrium", False, _equilibrium, _dilute),
-    Family("no root", False, _last_replaced(lambda e: e**2 + 0.01), _coupled, has_answer=False),
+    Family("cubic", jf.root, _monotone(lambda u: u**3), _coupled),
+    Family("saturating", jf.root, _monotone(lambda u: 3 * jnp.tanh(u)), _coupled),
+    Family("zeros in the root", jf.root, _monotone(jnp.sinh), _with_zeros),
+    Family("double root", jf.root, _last_replaced(jnp.square), _coupled),
+    Family("dilute equilibrium", jf.root, _equilibrium, _dilute),
+    Family("no root", jf.root, _last_replaced(lambda e: e**2 + 0.01), _coupled, has_answer=False),
+    Family("nodal lines", jf.root, lambda u, data: _heat(u) - data["start"], _standing_wave),
+    Family("noisy", jf.root, _noisy, _coupled),
+    Family("hidden rounding", jf.root, _cancelling, _coupled),
+    Family(
+        "jump",
+        jf.root,
+        _last_replaced(lambda e: e + jnp.where(e > 0, 1e-3, -1e-3)),
+        _coupled,
+        has_answer=False,
+    ),
+    Family("pole", jf.root, _last_replaced(lambda e: e + 1 / e), _coupled, has_answer=False),
+    Family("layer", jf.fixed_point, _layer, _coupled),
+    Family(
+        "discounting",
+        jf.fixed_point,
+        lambda u, d: d["answer"] + 0.99 * d["moves"] @ (u - d["answer"]),
+        _chain,
+    ),
+    Family("recruitment", jf.fixed_point, _recruitment, _chain),
+    Family(
+        "drift", jf.fixed_point, lambda u, d: d["answer"] + d["moves"] @ u, _chain, has_answer=False
+    ),
     _fit(
         "decay",
         lambda p, t, xp: p[0] * xp.exp(-p[1] * t) + p[2],
@@ -123,14 +194,16 @@ def solver_of(family):
     @jax.jit
     @jax.vmap
     def solve(data, units, weights):
-        entry = jf.least_squares if family.is_fit else jf.root
-        return entry(lambda x: weights * family.residual(x / units, data), data["start"] * units)
+        weights = units if family.entry is jf.fixed_point else weights
+        return family.entry(
+            lambda x: weights * family.residual(x / units, data), data["start"] * units
+        )
 
     def outcome(count, dtype, decades):
         rng = np.random.default_rng(0)
         data = jax.tree.map(lambda *a: np.stack(a), *(family.draw(rng) for _ in range(count)))
         answer = data["answer"]
-        rows = 1 if family.is_fit else answer.shape[1]
+        rows = 1 if family.entry is jf.least_squares else answer.shape[1]
         units, weights = (
             10 ** rng.uniform(-decades, decades, (count, k)) for k in (answer.shape[1], rows)
         )
