@@ -150,6 +150,41 @@ def test_maps_that_must_not_pass(dtype):
         assert np.isfinite(sol.x).all()
 
 
+def test_no_fixed_point_though_rounding_swallows_the_steps():
+    moves = np.array([[4, 3, 1], [3, 2, 3], [3, 3, 2]]) / 8
+    assert not jf.fixed_point(lambda v: np.array([2.0, 4, 4]) + moves @ v, np.zeros(3)).success
+
+
+def test_a_slow_mode_is_not_taken_for_noise():
+    """Market shares are inverted when almost nobody abstains."""
+    rng = np.random.default_rng(10)
+    taste = rng.normal(size=(25, 3)) @ (np.array([[3.0], [2], [1]]) * rng.normal(size=(3, 200)))
+    right = 6 + rng.normal(size=25)
+
+    def shares(mean):
+        weights = jnp.exp(mean[:, None] + taste.astype(mean.dtype))
+        return (weights / (1 + weights.sum(0, keepdims=True))).mean(1)
+
+    seen = np.asarray(shares(right))
+    start, target = np.float32(np.log([seen / (1 - seen.sum()), seen]))
+    sol = jf.fixed_point(
+        lambda mean: mean + target - jnp.log(shares(mean)), start, max_steps=20_000
+    )
+    assert not sol.success or np.allclose(sol.x, right, rtol=1e-2)
+
+
+@pytest.mark.parametrize(("which", "start"), [(0, 0.1), (1, 0.0), (1, 3.0)])
+def test_an_attracting_point_is_preferred_and_a_repelling_one_is_found(which, start):
+    """Ricker's map rises steadily from 0 to 1, and 2x − 1 leads away from 1."""
+    sol = jf.fixed_point(ricker_or_doubling, start, np.int32(which))
+    assert sol.success
+    assert_allclose(sol.x, 1)
+
+
+def ricker_or_doubling(x, which):
+    return jnp.where(which == 0, x * jnp.exp(0.5 * (1 - x)), 2 * x - 1)
+
+
 @pytest.mark.transforms
 def test_a_layer_and_its_gradient_against_unrolling():
     weights, inputs = np.float32(0.8 * ROTATION), np.float32(RANDOM.normal(size=(20, N)))

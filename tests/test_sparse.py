@@ -340,6 +340,29 @@ def test_pivots_that_vanish_only_at_run_time():
 
 
 @slow
+def test_a_root_that_is_not_unique_has_no_derivative_in_float32():
+    """x + c is a root too."""
+    rng = np.random.default_rng(0)
+
+    def flux(x, weights):
+        return sum(w * (x - jnp.roll(x, k)) for w, k in zip(weights, (1, -1, 7), strict=True))
+
+    @jax.jit
+    def slope(weights, target):
+        def solve(p):
+            start, load = jnp.ones_like(target), p * flux(target, weights)
+            sol = jf.root(lambda x: flux(x, weights) - load, start, solver=jf.Newton(sparse=True))
+            return sol.x, sol.success
+
+        return jax.jvp(solve, (np.float32(1),), (np.float32(1),), has_aux=True)[1:]
+
+    draws = zip(rng.normal(size=(30, 3, 120)), rng.uniform(1, 2, (30, 120)), strict=True)
+    slopes, success = zip(*(slope(*map(np.float32, draw)) for draw in draws), strict=True)
+    assert sum(success) >= 20
+    assert np.isnan(slopes).all()
+
+
+@slow
 def test_second_derivatives_in_both_modes():
     """Every unknown is the root of x³ + 2x = p, which is 1 for p = 3."""
 

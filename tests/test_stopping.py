@@ -53,6 +53,38 @@ def test_noise_is_measured_but_a_jump_is_not_noise():
     assert_allclose(sol.x[0], 2 ** (1 / 3), rtol=1e-6)
 
 
+WAVE = np.outer(np.sin(np.arange(32) * np.pi / 16), np.cos(np.arange(32) * np.pi / 16))
+
+
+def heat_step(u):
+    around = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+    return u - 0.3 * (around - 4 * u) - WAVE.astype(u.dtype)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "solver"),
+    [
+        ("float32", jf.Newton()),
+        pytest.param("float64", None, marks=pytest.mark.slow),
+        pytest.param("float32", jf.Newton(matrix_free=True), marks=pytest.mark.slow),
+    ],
+)
+def test_a_field_with_nodal_lines(dtype, solver):
+    sol = jf.root(heat_step, WAVE.astype(dtype), solver=solver)
+    assert sol.success
+    assert sol.stats.steps <= 3
+    assert_allclose(sol.x, WAVE / (2.2 - 1.2 * np.cos(np.pi / 16)), atol=1e-6)
+
+
+def test_rounding_that_only_values_show(capsys):
+    fn = jax.checkpoint(lambda x: jnp.log(1 + x) - 1e-12)
+    sol = jf.root(fn, 1.0, solver=jf.Newton(), progress=True)
+    jax.effects_barrier()
+    assert sol.success
+    assert_allclose(sol.x, 1e-12, rtol=1e-3)
+    assert capsys.readouterr().out.split()[-1] == "CONVERGED"
+
+
 def test_a_residual_that_is_lost_in_the_rounding_of_huge_unknowns_is_no_root():
     sol = jf.root(lambda x: [x[0] + x[1] - 2, x[0] + (1 + 1e-15) * x[1] - 2.3], [1, 1])
     assert not sol.success

@@ -88,9 +88,10 @@ def _shares_certificate(chain: Chain, problem: Any) -> bool:
     """Whether its members are plain solvers whose doubts one certificate can judge."""
     if not isinstance(problem, Equations) or problem.is_fit or problem.tol is not None:
         return False
-    forms = {jax.tree.structure(solver._certificate(problem)) for solver in chain.solvers}
+    certificates = [solver._certificate(problem) for solver in chain.solvers]
     are_plain = all(solver._members[0] is solver for solver in chain.solvers)
-    return are_plain and len(forms) == 1 and forms.pop().num_leaves == 0
+    are_alike = len(set(map(jax.tree.structure, certificates))) == 1
+    return are_plain and are_alike and not jax.tree.leaves(certificates)
 
 
 def _handed_on(
@@ -129,11 +130,11 @@ def _certify(
         return _Verdict(result._replace(status=jnp.int32(RUNNING), doubt=None))
 
     @jax.jit
-    def step(operands: list[Array], state: _Verdict) -> _Verdict:
+    def step(operands: list[Array], state: State) -> State:
         certificate, problem, result, _ = jax.tree.unflatten(structure, operands)
         return _Verdict(certificate(problem, result))
 
-    def printed(operands: list[Array], state: _Verdict) -> _Verdict:
+    def printed(operands: list[Array], state: State) -> State:
         state = step(operands, state)
         print_status(state.result.status)
         return state

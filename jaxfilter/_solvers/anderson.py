@@ -161,8 +161,8 @@ class Anderson(Solver):
         has_failed = (~best.running & ~best.success) | (monitor.stagnant >= patience)
         returns = (old.reversals == _REFUSED) & has_failed & ~best.success
         returns &= stats.steps < problem.max_steps
-        resumed = monitor._replace(result=best._replace(status=RUNNING), stagnant=jnp.int32(0))
-        monitor = select(returns, resumed, monitor)
+        resumed = best._replace(status=jnp.int32(RUNNING))
+        monitor = select(returns, monitor._replace(result=resumed, stagnant=jnp.int32(0)), monitor)
 
         x, residual = select(accepted, (trial, value), (old.x, old.residual))
         ahead = x + jnp.exp2(-halvings.astype(x.dtype)) * residual
