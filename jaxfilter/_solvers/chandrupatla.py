@@ -19,7 +19,13 @@ from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_fo
 from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_of, first_status
-from jaxfilter._termination.bracket import Bracket, have_opposite_signs, is_root, status_when_closed
+from jaxfilter._termination.bracket import (
+    Bracket,
+    have_opposite_signs,
+    is_root,
+    status_when_closed,
+    typical_size,
+)
 from jaxfilter._termination.noise import default_tolerance
 from jaxfilter._tracing.walker import is_traced
 
@@ -35,6 +41,7 @@ class _State(NamedTuple):
     evaluations: Int[Array, ""]
     steps: Int[Array, ""]
     rejections: Int[Array, ""]
+    doubt: Float[Array, " 1"] | None  # the certificate needs a slope to tell a jump from rounding
 
     @property
     def result(self) -> Result:
@@ -43,7 +50,8 @@ class _State(NamedTuple):
         optimality = jnp.where(value == 0, 0, jnp.abs(value / (fb - fa) * ((b - a) / x)))
         none = jnp.zeros_like(self.steps)
         stats = Stats(self.steps, self.evaluations, none, none)
-        return Result(x[None], value[None], jnp.abs(value), optimality, self.status, stats)
+        figures = jnp.abs(value), optimality
+        return Result(x[None], value[None], *figures, self.status, stats, doubt=self.doubt)
 
 
 class Chandrupatla(Solver):
@@ -80,7 +88,8 @@ class Chandrupatla(Solver):
         lower, upper = _ends(problem, x0)
         unknown, zero = jnp.full_like(lower, jnp.nan), jnp.int32(0)
         bracket = Bracket(upper, upper, upper, unknown, unknown, unknown)
-        return _State(bracket, lower, jnp.array(False), jnp.int32(RUNNING), zero, zero, zero)
+        doubt = jnp.full_like(x0, jnp.nan) if problem.residual.forward_in_x else None
+        return _State(bracket, lower, jnp.array(False), jnp.int32(RUNNING), zero, zero, zero, doubt)
 
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         assert problem.box is not None
@@ -117,10 +126,15 @@ class Chandrupatla(Solver):
             (is_lost, Status.NONFINITE),
             (out_of_steps & ~is_closed, Status.MAX_STEPS),
         )
-        status = lax.cond(
+        status, is_doubtful = lax.cond(
             is_closed & (status == RUNNING),
             lambda: status_when_closed(problem, bracket),
-            lambda: status,
+            lambda: (status, jnp.array(False)),
+        )
+        doubt = (
+            None
+            if state.doubt is None
+            else jnp.where(is_doubtful, typical_size(problem), state.doubt)
         )
 
         def describe() -> Report:
@@ -133,7 +147,7 @@ class Chandrupatla(Solver):
         trial = jnp.where(has_both_ends, trial, upper)
         evaluations = state.evaluations + 1
         return _State(
-            bracket, trial, interpolates, status, evaluations, steps, rejections
+            bracket, trial, interpolates, status, evaluations, steps, rejections, doubt
         ), describe
 
 
