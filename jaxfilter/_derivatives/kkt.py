@@ -14,7 +14,7 @@ from jaxfilter._linalg.sparse.inverse import symmetric_inverse
 from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Sizes
-from jaxfilter._termination.minimum import near_limits
+from jaxfilter._termination.stationarity import near_limits
 
 
 class _ActiveSet(NamedTuple):
@@ -42,7 +42,7 @@ def priorities(problem: Program, point: Point, multipliers: Array) -> Float[Arra
 
 
 def _sized(problem: Program, point: Point) -> Program:
-    """With the sizes that the solution shows, so that its derivative does not depend on the start."""
+    """With the sizes that the solution shows, since its derivative is free of the start."""
     sizes = Sizes.start(problem, point.x).at(problem, point, jnp.zeros_like(point.x), True)
     return problem.with_units(constant(sizes.current))
 

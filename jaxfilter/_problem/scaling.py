@@ -41,47 +41,66 @@ def start_sizes(bounds: Box, x0: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 class Sizes(NamedTuple):
-    """The length against which a move of each unknown is large or small."""
+    """What a solve has shown of the sizes of its unknowns and functions."""
 
-    first: Float[Array, " n"]  # at the start
+    current: Float[Array, " n"]  # the length against which a move is large or small
+    first: Float[Array, " n"]  # that at the start
     largest: Float[Array, " n"]  # the largest |x| so far
-    current: Float[Array, " n"]
+    slopes: Float[Array, " n"]  # the largest |∂f| so far
+    rows: Float[Array, " n+m"]  # the largest terms of each row so far
 
     @classmethod
     def start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
-        x = jnp.abs(problem.bounds.project(x0))
-        return cls(x, x, problem.sizes(x0))
+        x, rows = jnp.abs(problem.bounds.project(x0)), jnp.zeros_like(problem.limits.lower)
+        return cls(problem.sizes(x0), x, x, jnp.zeros_like(x), rows)
 
     def at(self, problem: Program, point: Point, curvatures: Array, is_first: ArrayLike) -> Self:
         """Updated for a point, given the magnitudes on the Hessian's diagonal, or zeros."""
         x, slopes, (lower, upper) = jnp.abs(point.x), jnp.abs(point.gradient), problem.bounds
         variation = jnp.abs(point.objective) + x @ (slopes + curvatures * x)
         natural = variation / jnp.maximum(slopes, jnp.sqrt(variation) * jnp.sqrt(curvatures))
-        first = natural = jnp.minimum(_positive_or_inf(natural), _positive_or_inf(upper - lower))
+        natural = jnp.minimum(_positive_or_inf(natural), _positive_or_inf(upper - lower))
+
+        first = jnp.where(is_first, self._first(problem, point, curvatures, natural), self.first)
+        largest = jnp.fmax(self.largest, x)
+        current = jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, first))
+        rows = jnp.fmax(self.rows, point.terms(current))
+        return type(self)(current, first, largest, jnp.fmax(self.slopes, slopes), rows)
+
+    def _first(self, problem: Program, point: Point, curvatures: Array, natural: Array) -> Array:
+        """The user's unit, unless the start shows a larger one or the derivatives a smaller."""
+        x = jnp.abs(point.x)
         if problem.constraints:
             # A constraint may be a product or have one term, so it gives only a loose limit.
             magnitudes = abs(point.jacobian)
             rows = jnp.abs(problem.excess(point.rows)) + jnp.abs(point.rows)
             shares = (1 / _positive_or_inf(magnitudes @ x + rows[x.size :])) @ magnitudes
-            first = jnp.minimum(first, _MISFIT**2 / shares)
+            natural = jnp.minimum(natural, _MISFIT**2 / shares)
 
         # A start at zero has no size, so Newton's step in that unknown alone stands in. A small
         # start may only stand for zero, so it counts only as far as the derivatives confirm it.
-        step = finite_or_zero(jnp.fmin(slopes / curvatures, first))
-        least, most = select(self.first > 0, (self.first, first / _MISFIT), (step, first))
-        first = jnp.maximum(least, jnp.minimum(most, 1))
-        first, largest = (
-            jnp.where(is_first, positive_or_one(first), self.first),
-            jnp.fmax(self.largest, x),
-        )
-        return type(self)(
-            first, largest, jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, first))
-        )
+        step = jnp.minimum(finite_or_zero(jnp.abs(point.gradient) / curvatures), natural)
+        least, most = select(self.first > 0, (self.first, natural / _MISFIT), (step, natural))
+        return positive_or_one(jnp.maximum(least, jnp.minimum(most, 1)))
 
     @property
     def own(self) -> Float[Array, " n"]:
         """The current sizes, but no larger than each unknown has been, if it has left zero."""
         return jnp.clip(self.largest, epsilon(self.current) ** 0.25 * self.current, self.current)
+
+    @property
+    def least(self) -> Float[Array, " n"]:
+        """At a minimum at the origin every term vanishes, so the start must give some size."""
+        return epsilon(self.first) ** 0.25 * jnp.minimum(self.first, self.largest)
+
+    @property
+    def for_scaling(self) -> Float[Array, " n"]:
+        return jnp.maximum(self.current, self.least)
+
+    @property
+    def row_units(self) -> Float[Array, " n+m"]:
+        """The user's units, or smaller ones for rows whose terms have always been smaller."""
+        return jnp.minimum(positive_or_one(self.rows), 1)
 
 
 class Scaling(NamedTuple):
@@ -110,11 +129,12 @@ class Scaling(NamedTuple):
         rows = _factor((abs(point.jacobian) * units[None]).max(1), variations)
         return cls(units, _factor(steepest, variation), rows)
 
-    def relaxed(self, fresh: Self, threshold: float) -> tuple[Self, Bool[Array, ""]]:
+    def relaxed(self, fresh: Self, threshold: float, grows: bool) -> tuple[Self, Bool[Array, ""]]:
         """The scaling to go on with, and whether this one is off by over `threshold` times.
 
         Gradients at a distant start can be far from those later on. While the unknowns keep their
         units, a constraint's factor moves only towards 1, so a vanishing gradient is not magnified.
+        An unknown that outgrows its unit counts only if the method `grows` its units.
         """
 
         def is_far(ratios: Array, threshold: float) -> Array:
@@ -123,7 +143,13 @@ class Scaling(NamedTuple):
         objective = jnp.maximum(fresh.objective, jnp.minimum(self.objective, 1))
         old, moved = self.constraints, fresh.x / self.x
         rows = jnp.clip(fresh.constraints, jnp.minimum(old, 1), jnp.maximum(old, 1))
-        ratios = joined([moved, rows / old, (objective / self.objective)[None]])
+        ratios = joined(
+            [
+                moved if grows else jnp.minimum(moved, 1),
+                rows / old,
+                (objective / self.objective)[None],
+            ]
+        )
         milder = type(self)(self.x, objective, rows)
         return select(is_far(moved, _MISFIT), fresh, milder), is_far(ratios, threshold)
 

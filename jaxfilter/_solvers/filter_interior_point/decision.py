@@ -10,7 +10,7 @@ from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_sta
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier
 from jaxfilter._solvers.filter_interior_point.state import Finish, Outcome, Phase, State
-from jaxfilter._termination.minimum import Assessment, is_rounding
+from jaxfilter._termination.stationarity import Assessment, is_rounding
 
 # The paper's constants. Its θμ = 1.5 is the square root in `decide`.
 _BARRIER_TOLERANCE = 10  # κε of A-3

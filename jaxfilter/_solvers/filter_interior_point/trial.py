@@ -29,10 +29,11 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     iterate = barrier.advance(state.iterate, state.direction, state.length)
     x = jnp.where(searching, state.scaling.x * iterate.primal[: state.next_x.size], state.next_x)
     trial = problem.evaluate(x)
-    scaled = state.scaling.of(trial)
-    predicted = (1 - state.length) * barrier.residual(state.scaled_point, state.iterate)
+    old, scaled = state.scaled_point, state.scaling.of(trial)
+    predicted = (1 - state.length) * barrier.residual(old, state.iterate)
     iterate = barrier.absorbing(scaled, iterate, barrier.residual(scaled, iterate) - predicted)
     residual = barrier.residual(scaled, iterate)
+    scaled = scaled._replace(objective=old.objective + old.rise_to(scaled))
     pair = jnp.stack([jnp.abs(residual).sum(), barrier.objective(scaled, iterate)])
 
     # judge a point of the search, as do a correction. A finish must
@@ -59,8 +60,9 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     monitor = state.monitor.noting(problem, state.point, state.hessian)
     state = state._replace(monitor=monitor)
 
-    fresh = Scaling.at(problem, state.point, state.hessian, monitor.sizes.current)
-    relaxed, is_misscaled = state.scaling.relaxed(fresh, _RESCALE_RATIO)
+    fresh = Scaling.at(problem, state.point, state.hessian, monitor.sizes.for_scaling)
+    # A new start raises μ, so one for each growth would let the barrier push x out for ever.
+    relaxed, is_misscaled = state.scaling.relaxed(fresh, _RESCALE_RATIO, grows=False)
     started = _initialise(problem, state._replace(scaling=select(state.is_first, fresh, relaxed)))
     of_search = pair, verdict, is_tiny, was_corrected, residual
     outcome = Outcome(state.phase, moved, trial, is_misscaled, *of_search)
@@ -108,7 +110,8 @@ def _with_hessian(problem: Program, state: State, moved: Bool[Array, ""]) -> Sta
         return jnp.where(has_none, 0, state.scaling.original_multipliers(multipliers))
 
     estimate = jnp.where(finishing, state.finish.multipliers, state.iterate.multipliers)
-    estimate = in_user_units(jnp.pad(estimate, (n, 0)))[n:]
+    estimate = in_user_units(jnp.pad(estimate, (n, 0)))
+    estimate = jnp.where(finishing, state.finish.active.admissible(estimate), estimate)[n:]
     hessian = lax.cond(moved, lambda: problem.hessian(point.x, estimate), lambda: state.hessian)
 
     # A variable that is held on a limit has no z, so its multiplier comes from stationarity.

@@ -37,8 +37,9 @@ def assess(state: State, trial: Point, ared_c: Float[Array, ""]) -> Acceptance:
     # relaxation, since it must really lower f.
     terms = jnp.abs(current.objective) + jnp.abs(current.gradient) @ jnp.abs(current.x)
     rounding = _ROUNDING_MULTIPLE * epsilon(h) * terms
-    ared_f = current.objective - trial.objective + rounding
-    rared_f = jnp.where(at_saddle, current.objective, reference_f + rounding) - trial.objective
+    fall = -current.rise_to(trial)
+    ared_f = fall + rounding
+    rared_f = fall + jnp.where(at_saddle, 0, reference_f - current.objective + rounding)
 
     # Step 3: the filter (20).
     reduces_h = trial_h <= (1 - _MARGIN) * jnp.square(reference_norm)

@@ -29,7 +29,8 @@ from jaxfilter._solvers.filter_sqp.restoration import with_restoration
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, SQP, START, Outcome, State
 from jaxfilter._solvers.filter_sqp.steihaug_step import MatrixFreeModel
 from jaxfilter._solvers.with_algebra import SolverWithAlgebra
-from jaxfilter._termination.minimum import MinimumMonitor, is_rounding
+from jaxfilter._termination.minimum import MinimumMonitor
+from jaxfilter._termination.stationarity import is_rounding
 
 _SHRINK = 0.35  # in Step 5, between the paper's γ0 = 0.1 and γ1 = 0.5
 _GROW = 2  # γ2 in Step 6, with the paper's value
@@ -159,7 +160,7 @@ class FilterSQP(SolverWithAlgebra):
             state = select(restart, restarted, state)
         # The sizes need the Hessian, which needs units. So x0 may be taken again, in better ones.
         state = select(
-            first & model.misfits(monitor.sizes.current), _started(state, model.point.x), state
+            first & model.misfits(monitor.sizes.for_scaling), _started(state, model.point.x), state
         )
         return state, lambda: _describe(problem, before, state, outcome)
 
@@ -191,7 +192,7 @@ class FilterSQP(SolverWithAlgebra):
         # Step 6: update H and the filter. The filter starts again if its pairs no longer apply.
         model, rescaled = lax.cond(
             accepted,
-            lambda: state.model.moved(problem, step, trial, first, state.monitor.sizes.current),
+            lambda: state.model.moved(problem, step, trial, first, state.monitor.sizes.for_scaling),
             lambda: (state.model, jnp.array(False)),
         )
         pair = jnp.stack([norm(model.scaled(trial).values), model.scaled(trial).objective])

@@ -107,4 +107,4 @@ class MatrixFreeModel(NamedTuple):
     def _relative_gradient(self, monitor: MinimumMonitor) -> Float[Array, ""]:
         """The largest entry of the projected gradient, as a fraction of the largest so far."""
         slope = jnp.abs(self.point.lagrangian_gradient(self.multipliers)).max()
-        return slope / positive_or_one(jnp.maximum(monitor.largest_slopes.max(), slope))
+        return slope / positive_or_one(jnp.maximum(monitor.sizes.slopes.max(), slope))

@@ -73,9 +73,9 @@ class Minimising(NamedTuple):
 
         # The slopes met in an overshoot would loosen the test of a problem in small units.
         overshot = at.loss > new.first_objective
-        largest_slopes = jnp.where(overshot, old.largest_slopes, new.largest_slopes)
+        slopes = jnp.where(overshot, old.sizes.slopes, new.sizes.slopes)
         result = _ended(new.result, first_status((new.at_saddle, Status.NOT_A_MINIMUM)))
-        return new._replace(result=result, largest_slopes=largest_slopes)
+        return new._replace(result=result, sizes=new.sizes._replace(slopes=slopes))
 
 
 class Fitting(NamedTuple):

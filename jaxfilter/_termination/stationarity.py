@@ -1,0 +1,203 @@
+"""How near a point is to the first-order conditions. docs/stopping.md has the symbols.
+
+Each error is compared with the terms of its own equation, after rounding is allowed for. That is
+the componentwise backward error of Oettli and Prager (1964), in which no unit matters.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, joined, positive_or_one
+from jaxfilter._linalg.hessian import Hessian
+from jaxfilter._problem.program import Point, Program
+from jaxfilter._problem.scaling import Sizes
+
+# Heuristics of ours.
+_FLOOR = 8  # the rounding error that is allowed for, in spacings of the terms
+_AIM = 0.01  # the fraction of τ that is asked of a solver that is still making progress
+_ZERO = 1e-16  # an unknown below this fraction of the largest that it has been counts as zero
+_FAR_OUT = 1e3  # iterates this many times the size of the start may have run out
+
+
+class Assessment(NamedTuple):
+    """The verdicts go from the weakest to the strongest."""
+
+    violation: Float[Array, ""]
+    optimality: Float[Array, ""]
+    feasible: Bool[Array, ""]
+    stationary: Bool[Array, ""]  # feasible too
+    acceptable: Bool[Array, ""]  # it passes if the solver can do no better
+    close: Bool[Array, ""]  # it passes if the solver is out of steps
+    accurate: Bool[Array, ""]  # it passes at once
+    errors: Float[Array, " 2n+m"]  # the slopes of the Lagrangian and the violations, less rounding
+    unit: Float[Array, ""]  # of the objective
+    slope_unit: Float[Array, " n"]  # S, with which the gradient of the Lagrangian was compared
+    wanted: Float[Array, " n"]  # the slopes at which the verdict could next improve
+
+
+class _Errors(NamedTuple):
+    """The errors in the first-order conditions beyond rounding, and the terms that they have."""
+
+    slopes: Float[Array, " n"]  # of the Lagrangian
+    excess: Float[Array, " n+m"]  # of each row over its limits
+    slack: Float[Array, " n+m"]  # of each row, if it has a multiplier
+    lengths: Float[Array, " n"]  # m
+    aims: Float[Array, " n"]  # the errors in x that a solver aims for, over τ
+    curved: Float[Array, " n"]  # |H| m
+    curved_aims: Float[Array, " n"]
+
+
+def assess(
+    problem: Program,
+    point: Point,
+    multipliers: Float[Array, " n+m"],
+    hessian: Hessian,
+    sizes: Sizes,
+    step: Float[Array, " n"],  # the one that led here
+) -> Assessment:
+    n, tol, x = point.x.size, problem.tolerance, jnp.abs(point.x)
+    lengths = jnp.maximum(sizes.own, sizes.least)
+    aims = _AIM * x + tol * sizes.own + _ZERO / tol * sizes.largest
+
+    # On a bound the curvature may be infinite, and the unknown has no error.
+    is_free = ~problem.bounds.touches(point.x)
+    curved, curved_aims, slope_floor = hessian.absolute_products(
+        jnp.where(is_free, lengths, 0),
+        jnp.where(is_free, aims, 0),
+        jnp.where(multipliers[:n] == 0, _rounding(problem, point), 0),
+    )
+    reactions = jnp.abs(multipliers[n:]) @ abs(point.jacobian)
+    slope_floor += _FLOOR * epsilon(x) * reactions
+    slopes, floor = jnp.abs(point.lagrangian_gradient(multipliers)), row_floor(problem, point)
+    errors = _Errors(
+        slopes - slope_floor,
+        jnp.abs(problem.excess(point.rows)) - floor,
+        gaps(problem, point, multipliers) - floor,
+        *(lengths, aims, curved, curved_aims),
+    )
+    if problem.tol is None:
+        found = _relative_test(problem, point, jnp.abs(multipliers), errors, sizes, step)
+    else:
+        found = _explicit_test(problem, point, jnp.abs(multipliers), errors, sizes)
+
+    # Far out, the rounding of x would excuse any value of sin x.
+    has_run_out = (x > _FAR_OUT * sizes.first) & (slopes > _AIM * (sizes.slopes + reactions))
+    stationary = found.stationary & point.is_finite & ~has_run_out.any()
+    # A stale Hessian may misjudge what is needed, so look again once the slopes have fallen.
+    further = jnp.maximum(tol * found.slope_unit, tol**0.5 * (slopes * lengths).max() / lengths)
+    return found._replace(
+        stationary=stationary,
+        acceptable=stationary & found.acceptable,
+        accurate=stationary & found.acceptable & found.accurate,
+        wanted=slope_floor + jnp.where(stationary, found.wanted, further),
+    )
+
+
+def _relative_test(
+    problem: Program, point: Point, y: Array, errors: _Errors, sizes: Sizes, step: Array
+) -> Assessment:
+    """The default test."""
+    n, tol, lengths = point.x.size, problem.tolerance, errors.lengths
+    gradient, jacobian = jnp.abs(point.gradient), abs(point.jacobian)
+    moves = jnp.where(problem.bounds.touches(point.x), jnp.abs(point.x), lengths)
+    variation, row_terms = moves @ (gradient + errors.curved), point.terms(lengths)
+    largest_variation = (sizes.slopes * lengths).max()
+
+    # A multiplier whose true value is zero has only the size that would balance all of f.
+    natural = jnp.where(y[n:] > 0, variation / positive_or_one(row_terms[n:]), 0)
+    pull, most_pull = gradient + jnp.minimum(y[n:], natural) @ jacobian, natural @ jacobian
+    slopes = errors.slopes - _FLOOR * epsilon(y) * most_pull
+    terms = pull + errors.curved + tol**0.5 * most_pull
+    # At a multiple minimum at zero the curvature vanishes too.
+    terms += jnp.where(sizes.own < sizes.least, tol * sizes.slopes, 0)
+    terms = jnp.where(terms > 0, terms, positive_or_one(variation) / lengths)
+
+    # The terms alone say too little on a fine grid, or of an unknown that is far from zero beside
+    # the width of its valley. So the slopes must have fallen too.
+    steepest = largest_variation / lengths
+    slope_unit = jnp.clip(steepest / tol**0.5, _AIM * terms, terms)
+    force = y * point.terms(1 / slope_unit)
+    complementarity = jnp.minimum(errors.slack / positive_or_one(row_terms), force)
+    optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
+    feasible = (errors.excess <= tol * jnp.maximum(sizes.row_units, _AIM * row_terms)).all()
+
+    # Along a weak direction, a long step may leave small slopes far from the answer.
+    is_short = (jnp.abs(step) <= tol**0.5 * lengths).all()
+    aimed = tol * jnp.minimum(pull + errors.curved_aims, steepest)
+    row_aims = tol * jnp.minimum(point.terms(errors.aims), 1)
+    is_complementary = (errors.slack <= row_aims) | (force <= _AIM * tol)
+    is_met = ((errors.excess <= row_aims) & is_complementary).all()
+    return Assessment(
+        violation=jnp.abs(problem.excess(point.rows)).max(),
+        optimality=optimality,
+        feasible=feasible,
+        stationary=feasible & (optimality <= tol),
+        acceptable=(errors.excess <= tol * row_terms).all(),
+        close=(slopes <= _AIM * tol * terms).all(),
+        accurate=is_met & (slopes <= jnp.where(is_short, aimed, 0)).all(),
+        errors=jnp.maximum(joined([slopes, errors.excess]), 0),
+        unit=jnp.where(largest_variation > 0, _AIM * jnp.minimum(largest_variation, variation), 1),
+        slope_unit=slope_unit,
+        wanted=aimed,
+    )
+
+
+def _explicit_test(
+    problem: Program, point: Point, y: Array, errors: _Errors, sizes: Sizes
+) -> Assessment:
+    """`tol` bounds the errors in the user's units, or in smaller ones if f or c is small."""
+    tol, lengths, row_units = problem.tolerance, errors.lengths, sizes.row_units
+    excess = jnp.abs(problem.excess(point.rows))
+    feasible = ((excess <= tol * row_units) | (errors.excess <= 0)).all() & (excess.max() <= tol)
+
+    # Where f is flat, any curvature is the constraints', and says nothing of f's.
+    is_flat = (sizes.slopes == 0).all() & (y > 0).any()
+    unit = (lengths * jnp.maximum(sizes.slopes, errors.curved)).max()
+    unit = jnp.where(is_flat, 1, positive_or_one(unit))
+    unit *= jnp.clip(unit, _AIM, 1)
+    # The cap keeps a slow slide such as −log x from passing.
+    cap = jnp.minimum(jnp.maximum(jnp.abs(point.objective), 1) / jnp.abs(point.x), 1)
+    slope_unit = jnp.maximum(jnp.abs(point.gradient), jnp.minimum(unit / lengths, cap))
+    unit = jnp.minimum(unit, 1)
+
+    complementarity = errors.slack * jnp.minimum(y / unit, 1 / row_units)
+    optimality = jnp.maximum((errors.slopes / slope_unit).max(), complementarity.max(initial=0))
+    verdicts = (feasible & (optimality <= tol),) * 4
+    left = jnp.maximum(joined([errors.slopes, errors.excess]), 0)
+    scales = unit, slope_unit, tol * slope_unit
+    return Assessment(excess.max(), optimality, feasible, *verdicts, left, *scales)
+
+
+def near_limits(problem: Program, point: Point) -> tuple[Bool[Array, " n+m"], Bool[Array, " n+m"]]:
+    """Which rows are at their lower limit and which at their upper, to within √tol."""
+    closeness = jnp.sqrt(jnp.maximum(problem.tolerance, epsilon(point.x)))
+    lower, upper = problem.limits
+    near = closeness * jnp.minimum(point.terms(problem.sizes(point.x)), upper - lower)
+    fixed = lower == upper
+    return fixed | (point.rows - lower <= near), fixed | (upper - point.rows <= near)
+
+
+def _rounding(problem: Program, point: Point) -> Float[Array, " n"]:
+    """The error allowed in x."""
+    return _FLOOR * jnp.asarray(problem.unknowns.spacing, point.x.dtype) * jnp.abs(point.x)
+
+
+def row_floor(problem: Program, point: Point) -> Float[Array, " n+m"]:
+    """The error allowed in each row."""
+    return point.terms(_rounding(problem, point)) + _FLOOR * epsilon(point.x) * jnp.abs(point.rows)
+
+
+def gaps(problem: Program, point: Point, multipliers: Array) -> Float[Array, " n+m"]:
+    """The distance of each row from the limit that its multiplier's sign names, or zero."""
+    lower, upper = problem.limits
+    return jnp.where(
+        multipliers > 0, upper - point.rows, jnp.where(multipliers < 0, point.rows - lower, 0)
+    )
+
+
+def is_rounding(problem: Program, point: Point) -> Bool[Array, ""]:
+    """Whether rounding, and not a local minimum, may be what holds the violation above zero."""
+    floor = epsilon(point.x) ** 0.75 * point.terms(jnp.abs(point.x))
+    return (jnp.abs(problem.excess(point.rows)) <= floor.max()).all()
