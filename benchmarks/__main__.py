@@ -27,8 +27,8 @@ def main():
         nargs="+",
         default=[""],
         metavar="TEXT",
-        help="only the solvers (robustness, nist), parts (performance, sparse, everyday) or "
-        "work (device) so named",
+        help="only the solvers (robustness, nist), parts (performance, sparse, everyday), "
+        "families (verdicts) or work (device) so named",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):

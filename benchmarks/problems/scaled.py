@@ -186,6 +186,25 @@ class Outcome(NamedTuple):
     is_right: np.ndarray
     u: np.ndarray
     status: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of(cls, solution, u, answer, has_answer):
+        # A zero can be found only relative to its unit.
+        u, digits = np.asarray(u, float), 1e-6 if solution.x.dtype == "float64" else 1e-3
+        is_right = (np.abs(u - answer) <= digits * np.where(answer == 0, 1, np.abs(answer))).all(1)
+        success, status, steps = jax.device_get(
+            (solution.success, solution.status, solution.stats.steps)
+        )
+        return cls(success, is_right & has_answer, u, status, steps)
+
+
+def drawn(draw, count, rows, decades):
+    """The data of so many problems, and the units of their unknowns and `rows` functions."""
+    rng = np.random.default_rng(0)
+    data = jax.tree.map(lambda *a: np.stack(a), *(draw(rng) for _ in range(count)))
+    size = data["answer"].shape[1]
+    return data, *(10 ** rng.uniform(-decades, decades, (count, k)) for k in (size, rows or size))
 
 
 def solver_of(family):
@@ -200,19 +219,10 @@ def solver_of(family):
         )
 
     def outcome(count, dtype, decades):
-        rng = np.random.default_rng(0)
-        data = jax.tree.map(lambda *a: np.stack(a), *(family.draw(rng) for _ in range(count)))
-        answer = data["answer"]
-        rows = 1 if family.entry is jf.least_squares else answer.shape[1]
-        units, weights = (
-            10 ** rng.uniform(-decades, decades, (count, k)) for k in (answer.shape[1], rows)
-        )
+        rows = 1 if family.entry is jf.least_squares else None
+        data, units, weights = drawn(family.draw, count, rows, decades)
         solution = solve(*jax.tree.map(lambda a: a.astype(dtype), (data, units, weights)))
-        u = np.asarray(solution.x, float) / units
-        found = np.abs(u) if family.residual is _equilibrium else u
-        # A zero can be found only relative to the other unknowns.
-        allowed = (1e-6 if dtype == "float64" else 1e-3) * np.where(answer == 0, 1, np.abs(answer))
-        is_right = (np.abs(found - answer) <= allowed).all(1) & family.has_answer
-        return Outcome(np.asarray(solution.success), is_right, u, np.asarray(solution.status))
+        u = np.abs(solution.x) if family.residual is _equilibrium else solution.x
+        return Outcome.of(solution, u / units, data["answer"], family.has_answer)
 
     return outcome

@@ -63,7 +63,7 @@ class Sizes(NamedTuple):
 
         first = jnp.where(is_first, self._first(problem, point, curvatures, natural), self.first)
         largest = jnp.fmax(self.largest, x)
-        current = jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, first))
+        current = jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, jnp.maximum(first, largest)))
         rows = jnp.fmax(self.rows, point.terms(current))
         return type(self)(current, first, largest, jnp.fmax(self.slopes, slopes), rows)
 
@@ -115,11 +115,12 @@ class Scaling(NamedTuple):
         return cls(units, jnp.ones((), units.dtype), jnp.ones(constraint_count, units.dtype))
 
     @classmethod
-    def at(cls, problem: Program, point: Point, hessian: Hessian, sizes: Array) -> Self:
+    def at(cls, problem: Program, point: Point, hessian: Hessian, sizes: Array, old: Self) -> Self:
         """Scale down functions with large gradients, and scale up those in tiny units.
 
         A small gradient alone is no sign of tiny units, since the start may be near a stationary
         point. So the variation includes the objective's curvature, and a row's distance to a limit.
+        An objective that the `old` scaling magnified stays so, unless that makes it too steep.
         """
         units, slope = units_for(sizes), jnp.abs(point.gradient)
         variation = (sizes * (slope + hessian.absolute_products(sizes)[0])).max()
@@ -127,7 +128,8 @@ class Scaling(NamedTuple):
         distance = jnp.minimum(*(jnp.abs(point.rows - side) for side in problem.limits))
         variations = (point.terms(sizes) + finite_or_zero(distance))[sizes.size :]
         rows = _factor((abs(point.jacobian) * units[None]).max(1), variations)
-        return cls(units, _factor(steepest, variation), rows)
+        kept = jnp.maximum(old.objective, 1)
+        return cls(units, kept * _factor(kept * steepest, kept * variation), rows)
 
     def relaxed(self, fresh: Self, threshold: float, grows: bool) -> tuple[Self, Bool[Array, ""]]:
         """The scaling to go on with, and whether this one is off by over `threshold` times.

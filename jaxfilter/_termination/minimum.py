@@ -87,17 +87,19 @@ class MinimumMonitor(NamedTuple):
         hessian: Hessian | None,
         stats: Stats,
         failure: Int[Array, ""],
+        postpone: ArrayLike = False,
+        measure: ArrayLike = False,
     ) -> Self:
         """Judge the current point. `failure` is `RUNNING`, or why the solver can go no further.
 
         A solver that stores no exact Hessian passes `None`. One is then measured only at the start,
-        and where the solve may end.
+        where the solve may end, and where the solver asks to `measure` it.
         """
         measured: ArrayLike = True
         if hessian is None:
             is_near = (jnp.abs(point.lagrangian_gradient(multipliers)) <= self.wanted).all()
             ending = (failure != RUNNING) | (stats.steps >= problem.max_steps)
-            measured = is_near | ending | self.progress.has_ceased(stats.steps)
+            measured = is_near | measure | ending | self.progress.has_ceased(stats.steps)
             problem = problem.with_units(self.sizes.own)
             hessian = problem.hessian_for_test(point.x, multipliers, measured)
         noted = self.noting(problem, point, hessian)
@@ -109,7 +111,9 @@ class MinimumMonitor(NamedTuple):
             stationary=assessment.stationary & measured,
             wanted=jnp.where(measured, assessment.wanted, self.wanted),
         )
-        return self.conclude(problem, point, multipliers, hessian, assessment, stats, failure)
+        return self.conclude(
+            problem, point, multipliers, hessian, assessment, stats, failure, postpone
+        )
 
     def waiting(self, stats: Stats) -> Self:
         """Count the work on a point that was rejected, and keep the last verdict."""

@@ -25,7 +25,7 @@ _LEAST_STEPS = 3
 class Recession(NamedTuple):
     step: Float[Array, " n"]  # the latest one downhill that was not damped
     curvature: Float[Array, ""]  # the mean of stepᵀ H step along it
-    count: Int[Array, ""]  # rises with each that recedes, and halves with any other
+    evidence: Int[Array, ""]  # rises with each that recedes, and halves with any other
 
     def after(self, step: Array, old_gradient: Array, gradient: Array, sizes: Array) -> Self:
         descent, left = -old_gradient @ step, -gradient @ step
@@ -33,7 +33,9 @@ class Recession(NamedTuple):
         along = earlier @ (step / sizes)
         is_damped = (left > _DAMPED * descent) & (along >= 0)
         recedes = (along >= _NEARLY_ALL * (earlier @ earlier)) & (left > _CONVERGING * descent)
-        new = type(self)(step, descent - left, jnp.where(recedes, self.count + 1, self.count >> 1))
+        new = type(self)(
+            step, descent - left, jnp.where(recedes, self.evidence + 1, self.evidence >> 1)
+        )
         return select((descent > 0) & ~is_damped, new, self)
 
     def is_endless(
@@ -48,4 +50,6 @@ class Recession(NamedTuple):
             lengths = jnp.abs(self.step) / sizes
             return has_faded & (jnp.where(is_open, lengths, 0).sum() >= _NEARLY_ALL * lengths.sum())
 
-        return lax.cond(is_level & (self.count >= _LEAST_STEPS), is_tail, lambda: jnp.array(False))
+        return lax.cond(
+            is_level & (self.evidence >= _LEAST_STEPS), is_tail, lambda: jnp.array(False)
+        )

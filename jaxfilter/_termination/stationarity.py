@@ -125,7 +125,7 @@ def _relative_test(
 
     # Along a weak direction, a long step may leave small slopes far from the answer.
     is_short = (jnp.abs(step) <= tol**0.5 * lengths).all()
-    aimed = tol * jnp.minimum(pull + errors.curved_aims, steepest)
+    aimed = tol * jnp.minimum(_AIM * pull + errors.curved_aims, steepest)
     row_aims = tol * jnp.minimum(point.terms(errors.aims), 1)
     is_complementary = (errors.slack <= row_aims) | (force <= _AIM * tol)
     is_met = ((errors.excess <= row_aims) & is_complementary).all()

@@ -129,16 +129,23 @@ class Barrier(NamedTuple):
         slopes = self._damping - jnp.where(self.present, 1 / iterate.gaps, 0)
         return self.mu * (slopes[0] - slopes[1])
 
-    def optimality_error(self, point: Point, iterate: Iterate) -> Float[Array, ""]:
-        """E_μ of (5), the error in the primal-dual equations. Here s_d also stands in for s_c."""
+    def optimality_error(
+        self, point: Point, iterate: Iterate, slopes: Float[Array, " n"], floor: Float[Array, " m"]
+    ) -> Float[Array, ""]:
+        """E_μ of (5), the error in the primal-dual equations. Here s_d also stands in for s_c.
+
+        Rounding must not keep μ from falling. So the `slopes` of the Lagrangian come with it taken
+        off, and the constraints are allowed their `floor`.
+        """
         multipliers = iterate.multipliers
-        dual = joined([point.gradient + multipliers @ point.jacobian, -multipliers])
-        dual = jnp.where(self.fixed, 0, dual + iterate.signed_duals)
+        of_slacks = jnp.abs(iterate.signed_duals[slopes.size :] - multipliers)
+        of_slacks -= _GAP_ROUNDING * epsilon(slopes) * jnp.abs(multipliers)
+        dual = jnp.where(self.fixed, 0, joined([slopes, of_slacks]))
         complementarity = jnp.where(self.present, iterate.gaps * iterate.duals - self.mu, 0)
         total = jnp.abs(multipliers).sum() + iterate.duals.sum(0).sum()
         s_d = jnp.maximum(total / (_LARGE_DUALS * dual.size), 1)
-        worst = jnp.maximum(jnp.abs(dual), jnp.abs(complementarity).max(0)).max() / s_d
-        return jnp.maximum(worst, jnp.abs(self.residual(point, iterate)).max(initial=0))
+        worst = jnp.maximum(dual, jnp.abs(complementarity).max(0)).max() / s_d
+        return jnp.maximum(worst, (jnp.abs(self.residual(point, iterate)) - floor).max(initial=0))
 
     def newton_system(
         self, point: Point, iterate: Iterate, residual: Float[Array, " m"], weight: Array

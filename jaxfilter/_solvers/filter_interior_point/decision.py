@@ -10,7 +10,7 @@ from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_sta
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier
 from jaxfilter._solvers.filter_interior_point.state import Finish, Outcome, Phase, State
-from jaxfilter._termination.stationarity import Assessment, is_rounding
+from jaxfilter._termination.stationarity import Assessment, is_rounding, row_floor
 
 # The paper's constants. Its θμ = 1.5 is the square root in `decide`.
 _BARRIER_TOLERANCE = 10  # κε of A-3
@@ -47,7 +47,10 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     # `unbounded` means that the point is stationary only by multipliers that grow without limit, as
     # at a cusp of the feasible set. More steps with this μ cannot help there.
     barrier, least_mu = state.barrier(problem), _least_mu(problem, state, assessment)
-    error = barrier.optimality_error(state.scaled_point, state.iterate)
+    n, scaling = point.x.size, state.scaling
+    slopes = assessment.errors[:n] * (scaling.objective * scaling.x)
+    floor = row_floor(problem, point)[n:] * scaling.constraints
+    error = barrier.optimality_error(state.scaled_point, state.iterate, slopes, floor)
     solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
     decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
     next_mu = state.mu * jnp.minimum(_MU_FACTOR, jnp.sqrt(state.mu))

@@ -40,9 +40,8 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
     search, verdict, is_tiny = _judge_search(state, trial, iterate, pair)
     decrease, predicted_decrease = _restoration_progress(problem, state, trial)
-    is_near = (
-        jnp.abs(trial.x - state.point.x) / state.scaling.x <= _LONGEST_FINISH_STEP * state.x_scale
-    ).all()
+    sizes = jnp.maximum(state.scaling.x * state.x_scale, state.monitor.sizes.current)
+    is_near = (jnp.abs(trial.x - state.point.x) <= _LONGEST_FINISH_STEP * sizes).all()
     acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & trial.is_finite)
@@ -60,7 +59,9 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     monitor = state.monitor.noting(problem, state.point, state.hessian)
     state = state._replace(monitor=monitor)
 
-    fresh = Scaling.at(problem, state.point, state.hessian, monitor.sizes.for_scaling)
+    fresh = Scaling.at(
+        problem, state.point, state.hessian, monitor.sizes.for_scaling, state.scaling
+    )
     # A new start raises μ, so one for each growth would let the barrier push x out for ever.
     relaxed, is_misscaled = state.scaling.relaxed(fresh, _RESCALE_RATIO, grows=False)
     started = _initialise(problem, state._replace(scaling=select(state.is_first, fresh, relaxed)))
