@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.problems import degenerate
 from benchmarks.report import print_table
 
-STARTS, TRANSPORTS = 40, 200
+STARTS, TRANSPORTS = 40, 500
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 
 

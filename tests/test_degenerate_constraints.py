@@ -31,8 +31,8 @@ def test_complementary_pairs(weights, lower):
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 1e-4)])
 def test_transport_with_a_zero_demand(dtype, rtol):
-    costs = np.array([130.0, 140, 50, 40, 110, 190, 10, 100, 30])
-    totals = np.array([200.0, 400, 500, 600, 500, 0])
+    costs = np.array([130.0, 140, 50, 70, 40, 110, 190, 20, 10, 100, 30, 90])
+    totals = np.array([200.0, 400, 500, 600, 500, 0, 0])
     for problem in [(costs, totals), *degenerate.transport_problems(30)]:
         sol = degenerate.transport(*problem, dtype)
         assert sol.success

@@ -30,18 +30,18 @@ def is_local_minimum(x, target, atol):
     return bool((on_branch & ((best > 0) | (best[::-1] == 0))).any(0).all())
 
 
-# Transport from three sources to three sinks, one of which wants nothing.
+# Transport from three sources to four sinks, of which one or two want nothing.
 
-_SUMS = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
+_SUMS = np.vstack([np.kron(np.eye(3), np.ones(4)), np.kron(np.ones(3), np.eye(4))])
 
 
 def transport_problems(count):
     """Pairs of the costs, and the supplies followed by the demands."""
     rng = np.random.default_rng(0)
     for _ in range(count):
-        flows = rng.integers(1, 6, (3, 3)) * 10.0 ** rng.integers(3)
-        flows[:, rng.integers(3)] = 0
-        yield 10.0 * rng.integers(1, 20, 9), _SUMS @ flows.ravel()
+        flows = rng.integers(1, 6, (3, 4)) * 10.0 ** rng.integers(3)
+        flows[:, rng.integers(4, size=2)] = 0
+        yield 10.0 * rng.integers(1, 20, 12), _SUMS @ flows.ravel()
 
 
 def _cost(x, costs, totals):
@@ -49,12 +49,12 @@ def _cost(x, costs, totals):
 
 
 def _imbalance(x, costs, totals):
-    flows = x.reshape(3, 3)
+    flows = x.reshape(3, 4)
     return jnp.concatenate([flows.sum(1), flows.sum(0)]) - totals
 
 
 def transport(costs, totals, dtype):
-    x0, args = np.ones(9, dtype), (costs.astype(dtype), totals.astype(dtype))
+    x0, args = np.ones(12, dtype), (costs.astype(dtype), totals.astype(dtype))
     return jf.minimize(_cost, x0, args, bounds=(0, None), constraints=jf.Equality(_imbalance))
 
 

@@ -90,8 +90,11 @@ class Sizes(NamedTuple):
 
     @property
     def least(self) -> Float[Array, " n"]:
-        """At a minimum at the origin every term vanishes, so the start must give some size."""
-        return epsilon(self.first) ** 0.25 * jnp.minimum(self.first, self.largest)
+        """At a minimum at the origin every term vanishes, so the start must give some size.
+
+        It may be distant, so it counts only up to the user's unit.
+        """
+        return epsilon(self.first) ** 0.25 * jnp.minimum(jnp.minimum(self.first, self.largest), 1)
 
     @property
     def for_scaling(self) -> Float[Array, " n"]:

@@ -153,8 +153,7 @@ class MinimumMonitor(NamedTuple):
         progress = self.progress.after(error, assessment.stationary, stats.steps)
         out_of_steps = stats.steps >= problem.max_steps
         ending = (failure != RUNNING) | out_of_steps
-        settled |= (failure != RUNNING) | progress.has_ceased(stats.steps)
-        passes = assessment.accurate | settled | (out_of_steps & assessment.close)
+        passes = assessment.accurate | settled | ending | progress.has_ceased(stats.steps)
         # Near a cusp the violation never becomes small beside its terms, but the multipliers tell.
         candidate = assessment.stationary & (passes | ~assessment.acceptable)
         candidate &= ending | jnp.logical_not(postpone)

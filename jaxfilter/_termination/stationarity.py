@@ -28,8 +28,8 @@ class Assessment(NamedTuple):
     optimality: Float[Array, ""]
     feasible: Bool[Array, ""]
     stationary: Bool[Array, ""]  # feasible too
-    acceptable: Bool[Array, ""]  # it passes if the solver can do no better
-    close: Bool[Array, ""]  # it passes if the solver is out of steps
+    acceptable: Bool[Array, ""]  # it passes if the solver can do no better, or is out of steps
+    close: Bool[Array, ""]  # the slopes are a hundredth of what is acceptable
     accurate: Bool[Array, ""]  # it passes at once
     errors: Float[Array, " 2n+m"]  # the slopes of the Lagrangian and the violations, less rounding
     unit: Float[Array, ""]  # of the objective
@@ -101,17 +101,20 @@ def _relative_test(
     """The default test."""
     n, tol, lengths = point.x.size, problem.tolerance, errors.lengths
     gradient, jacobian = jnp.abs(point.gradient), abs(point.jacobian)
-    moves = jnp.where(problem.bounds.touches(point.x), jnp.abs(point.x), lengths)
-    variation, row_terms = moves @ (gradient + errors.curved), point.terms(lengths)
+    x, is_free = jnp.abs(point.x), ~problem.bounds.touches(point.x)
+    variation = jnp.where(is_free, lengths, x) @ (gradient + errors.curved)
+    # A size may come from a distant start, so it counts only where a row's unknowns vanish.
+    own = jacobian @ (x + jnp.where(is_free, _AIM * sizes.own, 0)) + jnp.abs(point.values)
+    row_terms = joined([sizes.own, own])
     largest_variation = (sizes.slopes * lengths).max()
 
     # A multiplier whose true value is zero has only the size that would balance all of f.
-    natural = jnp.where(y[n:] > 0, variation / positive_or_one(row_terms[n:]), 0)
+    natural = jnp.where(y[n:] > 0, variation / positive_or_one(jacobian @ lengths), 0)
     pull, most_pull = gradient + jnp.minimum(y[n:], natural) @ jacobian, natural @ jacobian
     slopes = errors.slopes - _FLOOR * epsilon(y) * most_pull
     terms = pull + errors.curved + tol**0.5 * most_pull
     # At a multiple minimum at zero the curvature vanishes too.
-    terms += jnp.where(sizes.own < sizes.least, tol * sizes.slopes, 0)
+    terms += jnp.where(sizes.own < sizes.least, tol * jnp.minimum(sizes.slopes, 1), 0)
     terms = jnp.where(terms > 0, terms, positive_or_one(variation) / lengths)
 
     # The terms alone say too little on a fine grid, or of an unknown that is far from zero beside
