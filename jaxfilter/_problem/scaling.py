@@ -134,29 +134,25 @@ class Scaling(NamedTuple):
         kept = jnp.maximum(old.objective, 1)
         return cls(units, kept * _factor(kept * steepest, kept * variation), rows)
 
-    def relaxed(self, fresh: Self, threshold: float, grows: bool) -> tuple[Self, Bool[Array, ""]]:
+    def relaxed(self, fresh: Self, sizes: Array, threshold: float) -> tuple[Self, Bool[Array, ""]]:
         """The scaling to go on with, and whether this one is off by over `threshold` times.
 
         Gradients at a distant start can be far from those later on. While the unknowns keep their
         units, a constraint's factor moves only towards 1, so a vanishing gradient is not magnified.
-        An unknown that outgrows its unit counts only if the method `grows` its units.
         """
 
         def is_far(ratios: Array, threshold: float) -> Array:
             return ((ratios > threshold) | (ratios < 1 / threshold)).any()
 
-        objective = jnp.maximum(fresh.objective, jnp.minimum(self.objective, 1))
-        old, moved = self.constraints, fresh.x / self.x
-        rows = jnp.clip(fresh.constraints, jnp.minimum(old, 1), jnp.maximum(old, 1))
-        ratios = joined(
-            [
-                moved if grows else jnp.minimum(moved, 1),
-                rows / old,
-                (objective / self.objective)[None],
-            ]
+        objective, old = (
+            jnp.maximum(fresh.objective, jnp.minimum(self.objective, 1)),
+            self.constraints,
         )
+        rows = jnp.clip(fresh.constraints, jnp.minimum(old, 1), jnp.maximum(old, 1))
+        ratios = joined([sizes / self.x, rows / old, (objective / self.objective)[None]])
         milder = type(self)(self.x, objective, rows)
-        return select(is_far(moved, _MISFIT), fresh, milder), is_far(ratios, threshold)
+        has_moved = is_far(fresh.x / self.x, _MISFIT) | is_far(sizes / self.x, threshold)
+        return select(has_moved, fresh, milder), is_far(ratios, threshold)
 
     @property
     def rows(self) -> Float[Array, " n+m"]:
@@ -182,9 +178,17 @@ class Scaling(NamedTuple):
 
 
 def units_for(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
-    """An unknown keeps the user's unit if that is near its size."""
-    fits = (sizes < _MISFIT) & (sizes > 1 / _MISFIT)
-    return jnp.where(fits, 1, power_of_two_above(0.5**0.5 * sizes))
+    """Unknowns of like sizes share a unit, as the coordinates of a point should.
+
+    The largest set it. Any other keeps the user's unit if that is near its size.
+    """
+
+    def unit_of(size: Array) -> Array:
+        fits = (size < _MISFIT) & (size > 1 / _MISFIT)
+        return jnp.where(fits, 1, power_of_two_above(0.5**0.5 * size))
+
+    common = unit_of(sizes.max())
+    return jnp.where(_MISFIT * sizes > common, common, unit_of(sizes))
 
 
 def _positive_or_inf(lengths: Array) -> Array:

@@ -59,11 +59,11 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     monitor = state.monitor.noting(problem, state.point, state.hessian)
     state = state._replace(monitor=monitor)
 
-    fresh = Scaling.at(
-        problem, state.point, state.hessian, monitor.sizes.for_scaling, state.scaling
-    )
-    # A new start raises μ, so one for each growth would let the barrier push x out for ever.
-    relaxed, is_misscaled = state.scaling.relaxed(fresh, _RESCALE_RATIO, grows=False)
+    sizes = monitor.sizes.for_scaling
+    fresh = Scaling.at(problem, state.point, state.hessian, sizes, state.scaling)
+    # A new start raises μ, so one for each growth of x would let the barrier push it out for ever.
+    shrunk = jnp.minimum(sizes, state.scaling.x)
+    relaxed, is_misscaled = state.scaling.relaxed(fresh, shrunk, _RESCALE_RATIO)
     started = _initialise(problem, state._replace(scaling=select(state.is_first, fresh, relaxed)))
     of_search = pair, verdict, is_tiny, was_corrected, residual
     outcome = Outcome(state.phase, moved, trial, is_misscaled, *of_search)

@@ -86,7 +86,7 @@ class CompositeModel(NamedTuple):
         # The scale factors come from x0, and are changed if a later point shows them too severe.
         n, sizes = trial.x.size, jnp.maximum(sizes, jnp.abs(trial.x))
         suitable = Scaling.at(problem, trial, self.hessian, sizes, self.scaling)
-        relaxed, rescaled = self.scaling.relaxed(suitable, _RESCALING_RATIO, grows=True)
+        relaxed, rescaled = self.scaling.relaxed(suitable, sizes, _RESCALING_RATIO)
         scaling = select(first, suitable, select(rescaled, relaxed, self.scaling))
 
         # The multipliers are the least-squares estimate.
