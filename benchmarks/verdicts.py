@@ -1,4 +1,4 @@
-"""Verdicts on 20,400 generated problems, in random units"""
+"""Verdicts on 21,000 generated problems, in random units"""
 
 from benchmarks.problems import programs, scaled
 from benchmarks.report import is_wanted, print_table

@@ -51,7 +51,7 @@ def test_only_the_program_that_runs_is_traced(monkeypatch):
     traced = jax.jit(solve).trace(jnp.ones((5, 6)))
     assert platforms == []
     traced.lower(lowering_platforms=("cuda",))
-    assert platforms == [((5, 6), "cuda")]
+    assert platforms == [((5, 6), "cuda")] * 2  # the iteration and the certificate
 
 
 @pytest.mark.parametrize("solver", [jf.Newton(matrix_free=True), jf.NonmonotoneBFGS()])

@@ -184,6 +184,13 @@ def _production(rng):
     return data | {"use": use, "stock": use @ answer + [0, 0, 1], "profits": profits}
 
 
+def _diet(rng):
+    """Its dual, whose start at zero is not feasible."""
+    data = _production(rng)
+    answer = np.r_[np.linalg.solve(data["use"][:2, :2].T, data["profits"][:2]), 0]
+    return data | {"answer": answer, "start": np.zeros(3), "lower": np.zeros(3)}
+
+
 def _crate(rng):
     prices = rng.uniform(0.3, 3, 3)
     answer = prices / np.cbrt(prices.prod())
@@ -244,6 +251,12 @@ PROGRAMS = [
         lambda u, d: -d["profits"] @ u,
         _production,
         inequality=lambda u, d: d["use"] @ u - d["stock"],
+    ),
+    Program(
+        "diet",
+        lambda u, d: d["stock"] @ u,
+        _diet,
+        inequality=lambda u, d: d["profits"] - u @ d["use"],
     ),
     Program(
         "crate",

@@ -25,7 +25,7 @@ from jaxfilter._problem.program import Point, Program
 _MOST_SLOPE = 100  # g_max of Wächter and Biegler (2006), Section 3.8
 
 # Heuristics of ours.
-_LEAST_VARIATION, _VARIATION = 0.1, 10  # a function that varies by under the first gets the second
+_LEAST_VARIATION = 0.1  # a function that varies by less is scaled up to this
 _MOST_VARIATION = 1e6  # an objective that varies by more is scaled down to this
 _MISFIT = 16  # sizes are known only to within this factor
 _LEAST_SIZE = 1e-8  # of the largest that an unknown has been, so that it can converge to zero
@@ -71,11 +71,11 @@ class Sizes(NamedTuple):
         """The user's unit, unless the start shows a larger one or the derivatives a smaller."""
         x = jnp.abs(point.x)
         if problem.constraints:
-            # A constraint may be a product or have one term, so it gives only a loose limit.
+            # A constraint may be a product, or one small step in a chain, so its limit is loose.
             magnitudes = abs(point.jacobian)
             rows = jnp.abs(problem.excess(point.rows)) + jnp.abs(point.rows)
             shares = (1 / _positive_or_inf(magnitudes @ x + rows[x.size :])) @ magnitudes
-            natural = jnp.minimum(natural, _MISFIT**2 / shares)
+            natural = jnp.minimum(natural, _MISFIT**2 * problem.constraint_count / shares)
 
         # A start at zero has no size, so Newton's step in that unknown alone stands in. A small
         # start may only stand for zero, so it counts only as far as the derivatives confirm it.
@@ -200,4 +200,4 @@ def _factor(slope: Array, variation: Array) -> Array:
     least = float(jnp.finfo(slope.dtype).tiny) ** 0.75
     is_tiny = (variation < _LEAST_VARIATION) & (variation > least)
     scaled_down = _MOST_SLOPE / jnp.fmax(slope, _MOST_SLOPE)
-    return jnp.where(is_tiny, _VARIATION / variation, scaled_down)
+    return jnp.where(is_tiny, _LEAST_VARIATION / variation, scaled_down)

@@ -46,7 +46,6 @@ class Samples(NamedTuple):
     deviation: Float[Array, " m"]  # from a smooth curve, in the root mean square
     change: Float[Array, " m"]  # the largest, from its value at x
     slope_error: Float[Array, " m"]  # of J h, against the slope of a fitted cubic
-    predicted: Float[Array, " m"]  # |J h|
     terms: Float[Array, " m"]  # |J| |h|
 
     @classmethod
@@ -62,7 +61,8 @@ class Samples(NamedTuple):
 
         Rounding makes a staircase of log(1 + x), and a line within one stair shows no noise. A
         longer line counts only if F follows J on it, or its true shape could pass for noise. None
-        is longer than x or its `typical` size. A fit's residuals are judged together.
+        is longer than x or its `typical` size. Each has a new direction, since a residual's terms
+        may cancel along one. A fit's residuals are judged together.
         """
         longest = jnp.maximum(jnp.abs(point.x), typical)
 
@@ -73,7 +73,7 @@ class Samples(NamedTuple):
 
         def lengthen(state: tuple) -> tuple:
             number, lengths, kept, is_done, _ = state
-            new = cls._on_line(problem, point, lengths)
+            new = cls._on_line(problem, point, lengths, number)
             is_linear, is_resolved = judged(new)
             takes = (number == 0) | (is_linear & ~is_done)
             is_done |= takes & is_resolved
@@ -88,10 +88,10 @@ class Samples(NamedTuple):
         return lax.while_loop(lambda state: state[-1], lengthen, start)[2]
 
     @classmethod
-    def _on_line(cls, problem: Equations, point: Point, lengths: Float[Array, " n"]) -> Self:
+    def _on_line(cls, problem: Equations, point: Point, lengths: Array, number: Array) -> Self:
         if problem.box is not None:
             lengths = jnp.minimum(lengths, (problem.box.upper - problem.box.lower) / 2)
-        h = lengths * random_weights(lengths)
+        h = lengths * random_weights(lengths, number)
         # A root's line lies to one side, so that a jump at x is never taken for noise.
         centre = point.x if problem.is_fit else point.x + (1 + 1 / MARGIN) * h
         if problem.box is not None:
@@ -114,7 +114,7 @@ class Samples(NamedTuple):
             tuple(jnp.asarray(array, h.dtype) for array in rows),
         )
         slope_error, terms = jnp.abs(slope - predicted), point.jacobian.terms(jnp.abs(h))
-        return cls(finite_or_zero(deviation), largest, slope_error, jnp.abs(predicted), terms)
+        return cls(finite_or_zero(deviation), largest, slope_error, terms)
 
     @property
     def noise(self) -> Float[Array, " m"]:
@@ -122,10 +122,8 @@ class Samples(NamedTuple):
         return _DEVIATIONS * self.deviation
 
     def stand_out_from(self, level: Float[Array, " m"]) -> Bool[Array, " m"]:
-        """Whether each residual changes by much more than `level`, unless its terms cancel on h.
+        """Whether each residual changes by much more than `level`.
 
         One that does not has no accuracy to speak of: at a pole, or sin x at x = 1e17.
         """
-        least = MARGIN * level
-        cancels = (self.predicted < MARGIN * least) & (MARGIN * least < self.terms)
-        return (self.change >= least) | cancels
+        return self.change >= MARGIN * level

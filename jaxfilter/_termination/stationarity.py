@@ -104,8 +104,10 @@ def _relative_test(
     x, is_free = jnp.abs(point.x), ~problem.bounds.touches(point.x)
     variation = jnp.where(is_free, lengths, x) @ (gradient + errors.curved)
     # A size may come from a distant start, so it counts only where a row's unknowns vanish.
-    own = jacobian @ (x + jnp.where(is_free, _AIM * sizes.own, 0)) + jnp.abs(point.values)
-    row_terms = joined([sizes.own, own])
+    row_terms, free_terms = (
+        joined([sizes.own, jacobian @ (x + _AIM * own)])
+        for own in (sizes.own, jnp.where(is_free, sizes.own, 0))
+    )
     largest_variation = (sizes.slopes * lengths).max()
 
     # A multiplier whose true value is zero has only the size that would balance all of f.
@@ -122,7 +124,9 @@ def _relative_test(
     steepest = largest_variation / lengths
     slope_unit = jnp.clip(steepest / tol**0.5, _AIM * terms, terms)
     force = y * point.terms(1 / slope_unit)
-    complementarity = jnp.minimum(errors.slack / positive_or_one(row_terms), force)
+    complementarity = jnp.minimum(
+        errors.slack / positive_or_one(jnp.maximum(free_terms, errors.slack)), force
+    )
     optimality = jnp.maximum((slopes / slope_unit).max(), complementarity.max(initial=0))
     feasible = (errors.excess <= tol * jnp.maximum(sizes.row_units, _AIM * row_terms)).all()
 
