@@ -59,27 +59,37 @@ class Sizes(NamedTuple):
         x, slopes, (lower, upper) = jnp.abs(point.x), jnp.abs(point.gradient), problem.bounds
         variation = jnp.abs(point.objective) + x @ (slopes + curvatures * x)
         natural = variation / jnp.maximum(slopes, jnp.sqrt(variation) * jnp.sqrt(curvatures))
-        natural = jnp.minimum(_positive_or_inf(natural), _positive_or_inf(upper - lower))
+        natural, needed = _positive_or_inf(natural), jnp.zeros_like(x)
+        if problem.constraints:  # f says little of an unknown that has far to go to be feasible
+            excess = jnp.abs(problem.excess(point.rows))[x.size :]
+            needed = finite_or_zero(_moves(point, excess)) / _MISFIT**2
+        natural = jnp.minimum(jnp.maximum(natural, needed), _positive_or_inf(upper - lower))
 
-        first = jnp.where(is_first, self._first(problem, point, curvatures, natural), self.first)
+        first = jnp.where(
+            is_first, self._first(problem, point, curvatures, natural, needed), self.first
+        )
         largest = jnp.fmax(self.largest, x)
         current = jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, jnp.maximum(first, largest)))
         rows = jnp.fmax(self.rows, point.terms(current))
         return type(self)(current, first, largest, jnp.fmax(self.slopes, slopes), rows)
 
-    def _first(self, problem: Program, point: Point, curvatures: Array, natural: Array) -> Array:
+    def _first(
+        self, problem: Program, point: Point, curvatures: Array, natural: Array, needed: Array
+    ) -> Array:
         """The user's unit, unless the start shows a larger one or the derivatives a smaller."""
-        x = jnp.abs(point.x)
         if problem.constraints:
             # A constraint may be a product, or one small step in a chain, so its limit is loose.
-            magnitudes = abs(point.jacobian)
-            rows = jnp.abs(problem.excess(point.rows)) + jnp.abs(point.rows)
-            shares = (1 / _positive_or_inf(magnitudes @ x + rows[x.size :])) @ magnitudes
-            natural = jnp.minimum(natural, _MISFIT**2 * problem.constraint_count / shares)
+            rows = (
+                point.terms(jnp.abs(point.x))
+                + jnp.abs(problem.excess(point.rows))
+                + jnp.abs(point.rows)
+            )
+            loose = _MISFIT**2 * problem.constraint_count * _moves(point, rows[point.x.size :])
+            natural = jnp.minimum(natural, loose)
 
         # A start at zero has no size, so Newton's step in that unknown alone stands in. A small
         # start may only stand for zero, so it counts only as far as the derivatives confirm it.
-        step = jnp.minimum(finite_or_zero(jnp.abs(point.gradient) / curvatures), natural)
+        step = jnp.clip(finite_or_zero(jnp.abs(point.gradient) / curvatures), needed, natural)
         least, most = select(self.first > 0, (self.first, natural / _MISFIT), (step, natural))
         return positive_or_one(jnp.maximum(least, jnp.minimum(most, 1)))
 
@@ -189,6 +199,11 @@ def units_for(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
 
     common = unit_of(sizes.max())
     return jnp.where(_MISFIT * sizes > common, common, unit_of(sizes))
+
+
+def _moves(point: Point, changes: Float[Array, " m"]) -> Float[Array, " n"]:
+    """About how far each unknown must move to make the first of these changes in the constraints."""
+    return 1 / ((1 / _positive_or_inf(changes)) @ abs(point.jacobian))
 
 
 def _positive_or_inf(lengths: Array) -> Array:

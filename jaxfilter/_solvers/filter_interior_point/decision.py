@@ -157,7 +157,8 @@ def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[A
     least = jnp.maximum(problem.tolerance, eps) / _TOL_PER_LEAST_MU
     weakest = (assessment.slope_unit * state.monitor.sizes.own).min()
     weakest = weakest if problem.tol is None else jnp.minimum(weakest, 1)
-    least *= jnp.clip(weakest * state.scaling.objective, _WEAKEST, 1)
+    factor = jnp.clip(weakest * state.scaling.objective, _WEAKEST, 1)
+    least *= jnp.where(state.monitor.unbounded, 1, factor)  # at a cusp, none is low enough
     return jnp.where(assessment.feasible, jnp.minimum(least, state.mu), eps**0.5 * least)
 
 
