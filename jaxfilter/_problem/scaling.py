@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter._arrays import (
@@ -65,8 +66,10 @@ class Sizes(NamedTuple):
             needed = finite_or_zero(_moves(point, excess)) / _MISFIT**2
         natural = jnp.minimum(jnp.maximum(natural, needed), _positive_or_inf(upper - lower))
 
-        first = jnp.where(
-            is_first, self._first(problem, point, curvatures, natural, needed), self.first
+        first = lax.cond(
+            is_first,
+            lambda: self._first(problem, point, curvatures, natural, needed),
+            lambda: self.first,
         )
         largest = jnp.fmax(self.largest, x)
         current = jnp.fmax(x, jnp.clip(natural, _LEAST_SIZE * largest, jnp.maximum(first, largest)))
@@ -79,12 +82,9 @@ class Sizes(NamedTuple):
         """The user's unit, unless the start shows a larger one or the derivatives a smaller."""
         if problem.constraints:
             # A constraint may be a product, or one small step in a chain, so its limit is loose.
-            rows = (
-                point.terms(jnp.abs(point.x))
-                + jnp.abs(problem.excess(point.rows))
-                + jnp.abs(point.rows)
-            )
-            loose = _MISFIT**2 * problem.constraint_count * _moves(point, rows[point.x.size :])
+            rows = point.terms(jnp.abs(point.x)) + jnp.abs(point.rows)
+            rows = (rows + jnp.abs(problem.excess(point.rows)))[point.x.size :]
+            loose = _MISFIT**2 * problem.constraint_count * _moves(point, rows)
             natural = jnp.minimum(natural, loose)
 
         # A start at zero has no size, so Newton's step in that unknown alone stands in. A small
@@ -202,7 +202,7 @@ def units_for(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def _moves(point: Point, changes: Float[Array, " m"]) -> Float[Array, " n"]:
-    """About how far each unknown must move to make the first of these changes in the constraints."""
+    """About how far each unknown must move to make any of these changes in the constraints."""
     return 1 / ((1 / _positive_or_inf(changes)) @ abs(point.jacobian))
 
 
