@@ -13,7 +13,7 @@ from jaxfilter._tracing import primitives
 from jaxfilter._tracing.function import Function
 from jaxfilter._tracing.switches import switched
 
-pytestmark = pytest.mark.transforms
+transforms = pytest.mark.transforms
 
 # They hold no number that could have a kink, or are too rare to look into. All count as unknown.
 LEFT_UNKNOWN = """
@@ -24,6 +24,7 @@ LEFT_UNKNOWN = """
 """
 
 
+@transforms
 def test_every_primitive_of_this_jax_has_been_decided():
     modules = lax, lax.linalg, jax.extend.core.primitives
     values = (value for module in modules for value in vars(module).values())
@@ -53,10 +54,12 @@ def is_smooth(fn):
         lambda x: jax.pure_callback(np.abs, x, x),
     ],
 )
+@transforms
 def test_what_is_not_known_to_be_smooth_may_have_kinks(fn):
     assert not is_smooth(fn)
 
 
+@transforms
 def test_a_smooth_function_pays_for_no_samples():
     def fn(x):
         unused, forcing = jnp.abs(x), np.array([-1.0, 2])
@@ -68,6 +71,7 @@ def test_a_smooth_function_pays_for_no_samples():
 
 
 @pytest.mark.parametrize("seed", range(10))
+@transforms
 def test_every_rewritten_function_equals_the_original(seed):
     formula = Formula.of(seed)._replace(terms=(3, 16)[seed % 2])
     data = Data(*(part[0] for part in formula.draw(seed, 1)))._replace(
@@ -116,6 +120,7 @@ def test_generated_functions(seed, dtype, followed, hidden):
     assert (np.abs(plain[0] - same[0]).max(1) < 1e-2).mean() > 0.75
 
 
+@transforms
 def test_a_comparison_as_a_branch():
     def fn(x):
         bowl = jnp.cosh(x[0] - 3) + (x[1] - 0.2) ** 2
@@ -137,6 +142,7 @@ def test_a_comparison_as_a_branch():
     ],
     ids=["two comparisons", "a Python loop", "a kink of a kink"],
 )
+@transforms
 def test_a_start_on_a_kink_where_the_slope_looks_zero(fn):
     sol = jf.minimize(fn, 0.0)
     assert sol.success
@@ -222,6 +228,7 @@ def test_stepping_takes_the_samples_too():
 
 
 @pytest.mark.slow
+@transforms
 def test_a_loop_with_interp_leaves_the_other_kinks_followed():
     def fn(x):
         table = np.linspace(-9, 9, 5)
@@ -235,6 +242,7 @@ def test_a_loop_with_interp_leaves_the_other_kinks_followed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda fn: fn, lambda fn: lambda x: lax.map(fn, x[None])[0]])
+@transforms
 def test_the_derivative_at_a_tie_in_a_smooth_function(wrap):
     def nearest(p):  # p (1 − 1/‖p‖)
         length = wrap(lambda x: jnp.hypot(*x))

@@ -23,7 +23,8 @@ _MESSAGES = {
     ),
     Status.NOT_A_MINIMUM: "The point is stationary, but is no minimum. Try another start.",
     Status.DIVERGED: (
-        "The iterates ran off towards infinity. Check that a solution exists, or start nearer it."
+        "The iterates ran off towards infinity. Check that a solution exists, or start nearer it. "
+        "An objective that levels off, as a likelihood does on separated data, needs a penalty."
     ),
     Status.NONFINITE: (
         "NaN or inf blocked the solve. Check the start and the data, and that the function and "
