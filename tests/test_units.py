@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxfilter as jf
 from benchmarks.problems.programs import PROGRAMS, solver_of
+from benchmarks.problems.scaled import drawn
 
 slow = pytest.mark.slow
 
@@ -49,6 +50,24 @@ def test_units_change_neither_the_verdict_nor_the_answer(name, dtype):
         success, is_right, *_ = solve(100, dtype, decades)
         assert (success == program.has_answer).all()
         assert is_right[success].all()
+
+
+@slow
+def test_derivatives_in_any_units():
+    """The answer moves with the whole problem."""
+    program = next(program for program in PROGRAMS if program.name == "convex, all limits")
+
+    def slope(job):
+        data, units, weights = job
+
+        def moved(shift):
+            shifted = {name: data[name] + shift for name in ("answer", "lower", "upper")}
+            return program.solve(data | shifted, units, weights).x / units
+
+        return jax.jvp(moved, (np.float32(0),), (np.float32(1),))[1]
+
+    jobs = jax.tree.map(np.float32, drawn(program.draw, 100, 3, 9))
+    assert_allclose(jax.lax.map(slope, jobs), 1, rtol=2e-3)
 
 
 def test_atoms_in_metres_and_joules():

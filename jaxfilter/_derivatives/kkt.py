@@ -21,6 +21,7 @@ class _ActiveSet(NamedTuple):
     held: Bool[Array, " n+m"]  # independent rows that stay on their limits
     at_upper: Bool[Array, " n+m"]
     multipliers: Float[Array, " n+m"]  # those of the other rows keep these values
+    sizes: Float[Array, " n"]
     factors: Factors | None  # in the sparse form, whose held rows may be redundant
 
 
@@ -62,7 +63,8 @@ def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_Active
         first = 0 if problem.has_bounds else n
         rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian * sized.sizes(x)[None]])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
-    return _ActiveSet(held, at_upper & (~at_lower | (multipliers > 0)), multipliers, factors), True
+    at_upper &= ~at_lower | (multipliers > 0)
+    return _ActiveSet(held, at_upper, multipliers, sized.sizes(x), factors), True
 
 
 def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
@@ -83,7 +85,9 @@ def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
         preconditioner = LinearMap(symmetric, symmetric)
     forward = problem.has_forward_mode
     inverse = None if active.factors is None else symmetric_inverse(active.factors, z.size, n)
-    return ImplicitSystem(equations, is_constant, True, forward, False, preconditioner, inverse)
+    return ImplicitSystem(
+        equations, is_constant, True, forward, False, preconditioner, inverse, active.sizes
+    )
 
 
 def _outputs(problem: Program, z: Array, active: _ActiveSet) -> PyTree:

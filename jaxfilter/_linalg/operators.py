@@ -85,6 +85,7 @@ class ImplicitSystem(NamedTuple):
     by_differences: bool
     preconditioner: LinearMap | None  # approximates G_z⁻¹
     inverse: ApproximateInverse | None = None
+    units: Float[Array, " unknowns"] | None = None  # in a KKT system, of all but the multipliers
 
     def slope(self, z: Float[Array, " n"], coarseness: int = 1) -> LinearMap:
         return LinearMap.jacobian(lambda z: self.equations(z, coarseness), z, self.has_forward_mode)

@@ -154,10 +154,8 @@ class Scaling(NamedTuple):
         def is_far(ratios: Array, threshold: float) -> Array:
             return ((ratios > threshold) | (ratios < 1 / threshold)).any()
 
-        objective, old = (
-            jnp.maximum(fresh.objective, jnp.minimum(self.objective, 1)),
-            self.constraints,
-        )
+        objective = jnp.maximum(fresh.objective, jnp.minimum(self.objective, 1))
+        old = self.constraints
         rows = jnp.clip(fresh.constraints, jnp.minimum(old, 1), jnp.maximum(old, 1))
         ratios = joined([sizes / self.x, rows / old, (objective / self.objective)[None]])
         milder = type(self)(self.x, objective, rows)

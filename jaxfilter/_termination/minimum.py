@@ -216,7 +216,9 @@ class MinimumMonitor(NamedTuple):
             return jnp.array(True)
         n = point.x.size
         errors = jnp.abs(gaps(problem, point, multipliers)) + row_floor(problem, point)
-        units = self.sizes.current, self.sizes.row_units[n:], assessment.unit
+        # The unknowns may all vanish at a cusp, so their sizes there would hide it.
+        sizes = jnp.maximum(self.sizes.current, jnp.minimum(self.sizes.first, 1))
+        units = sizes, self.sizes.row_units[n:], assessment.unit
         return are_bounded(problem, point, multipliers[n:], errors[n:], *units)
 
     def _has_run_off(self, point: Point, ending: Bool[Array, ""]) -> Bool[Array, ""]:

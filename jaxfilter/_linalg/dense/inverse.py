@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero
+from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
 from jaxfilter._linalg.dense.batched import triangular_factor
 from jaxfilter._linalg.dense.inertia import row_sizes
 from jaxfilter._linalg.dense.least_squares import damped_least_squares, row_weights
@@ -78,9 +78,21 @@ def _completed(system: ImplicitSystem, jacobian: Array, value: Array) -> tuple[A
     return jnp.concatenate([jacobian, pins]), jnp.pad(value, (0, len(pins)))
 
 
+def _balancing(matrix: Float[Array, "k k"], system: ImplicitSystem) -> Float[Array, " k"]:
+    """Factors for a KKT matrix that give H, and each constraint, a largest entry of about 1."""
+    if system.units is None or system.held is None:
+        return jnp.ones_like(matrix[0])
+    units, n = system.units, system.units.size
+    scaled = jnp.where(system.held[:, None], 0, jnp.abs(matrix[:, :n]) * units[None])
+    of_unknowns = jnp.sqrt(positive_or_one((scaled[:n] * units[:, None]).max()))
+    factors = units / of_unknowns, of_unknowns / positive_or_one(scaled[n:].max(1))
+    return jnp.where(system.held, 1, jnp.concatenate(factors))
+
+
 def _left_inverse(system: ImplicitSystem, matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
     if system.is_gradient:  # a KKT matrix holds the units of the unknowns on both sides
-        rows = 1 / jnp.sqrt(row_sizes(matrix))
+        rows = _balancing(matrix, system)
+        rows /= jnp.sqrt(row_sizes(matrix * jnp.outer(rows, rows)))
         rows *= row_weights(matrix * jnp.outer(rows, rows))
     else:
         rows = row_weights(matrix)

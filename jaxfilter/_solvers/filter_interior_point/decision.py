@@ -179,20 +179,15 @@ def _plan_finish(
 
     revised = finish.active.revised(problem.limits, point.rows, state.multipliers)
     estimate = ActiveSet.estimate(problem.limits, state.iterate.sigma / state.earlier_sigma)
+    unknown = jnp.full_like(error, jnp.inf)
+    begun = Finish(estimate, state.iterate.multipliers, unknown, jnp.int32(1), shift)
     finish = select(
-        finishing,
-        Finish(revised, finish.multipliers, error, finish.steps + 1, shift),
-        Finish(
-            estimate, state.iterate.multipliers, jnp.full_like(error, jnp.inf), jnp.int32(1), shift
-        ),
+        finishing, Finish(revised, finish.multipliers, error, finish.steps + 1, shift), begun
     )
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)
     has_room = finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS)
-    return (
-        finish,
-        (starts | go_on) & has_room,
-        finishing & outcome.moved & ~has_halved & assessment.close,
-    )
+    has_settled = finishing & outcome.moved & ~has_halved & assessment.close
+    return finish, (starts | go_on) & has_room, has_settled
 
 
 def _escape(state: State, descent: Array, retries: Array) -> tuple[Array, Array]:
