@@ -82,8 +82,9 @@ def assess(
     else:
         found = _explicit_test(problem, point, jnp.abs(multipliers), errors, sizes)
 
-    # Far out, the rounding of x would excuse any value of sin x.
-    has_run_out = (x > _FAR_OUT * sizes.first) & (slopes > _AIM * (sizes.slopes + reactions))
+    # Far out, |H| m would excuse any slope of sin x.
+    excused = jnp.minimum(slopes, tol * curved + slope_floor)
+    has_run_out = (x > _FAR_OUT * sizes.first) & (excused > _AIM * (sizes.slopes + reactions))
     stationary = found.stationary & point.is_finite & ~has_run_out.any()
     # A stale Hessian may misjudge what is needed, so look again once the slopes have fallen.
     further = jnp.maximum(tol * found.slope_unit, tol**0.5 * (slopes * lengths).max() / lengths)

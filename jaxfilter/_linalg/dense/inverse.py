@@ -79,12 +79,16 @@ def _completed(system: ImplicitSystem, jacobian: Array, value: Array) -> tuple[A
 
 
 def _balancing(matrix: Float[Array, "k k"], system: ImplicitSystem) -> Float[Array, " k"]:
-    """Factors for a KKT matrix that give H, and each constraint, a largest entry of about 1."""
+    """Factors for a KKT matrix that bring the rows of H, and each constraint, near 1."""
     if system.units is None or system.held is None:
         return jnp.ones_like(matrix[0])
     units, n = system.units, system.units.size
     scaled = jnp.where(system.held[:, None], 0, jnp.abs(matrix[:, :n]) * units[None])
-    of_unknowns = jnp.sqrt(positive_or_one((scaled[:n] * units[:, None]).max()))
+    # The geometric mean, since one unknown's size may be far too large.
+    rows = scaled[:n].max(1) * units
+    of_unknowns = jnp.exp(
+        jnp.log(positive_or_one(rows)).sum() / positive_or_one(2 * jnp.sign(rows).sum())
+    )
     factors = units / of_unknowns, of_unknowns / positive_or_one(scaled[n:].max(1))
     return jnp.where(system.held, 1, jnp.concatenate(factors))
 
