@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxfilter._arrays import epsilon, finite_or_zero, joined, positive_or_one
 from jaxfilter._linalg.dense.batched import triangular_factor
 from jaxfilter._linalg.dense.inertia import row_sizes
 from jaxfilter._linalg.dense.least_squares import damped_least_squares, row_weights
@@ -90,7 +90,7 @@ def _balancing(matrix: Float[Array, "k k"], system: ImplicitSystem) -> Float[Arr
         jnp.log(positive_or_one(rows)).sum() / positive_or_one(2 * jnp.sign(rows).sum())
     )
     factors = units / of_unknowns, of_unknowns / positive_or_one(scaled[n:].max(1))
-    return jnp.where(system.held, 1, jnp.concatenate(factors))
+    return jnp.where(system.held, 1, joined(factors))
 
 
 def _left_inverse(system: ImplicitSystem, matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
