@@ -8,7 +8,6 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from benchmarks.problems.scaled import FAMILIES, solver_of
 
 
 def equilibrium(x, product):
@@ -153,14 +152,3 @@ def test_a_peak_far_from_zero_in_float32():
     expected = scipy.optimize.least_squares(misfit, [4, 6560, 8], args=(y,), xtol=1e-12).x
     assert sol.success
     assert_allclose(sol.x, expected, atol=2e-3)
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("name", ["saturating", "dilute equilibrium", "no root", "decay"])
-def test_units_change_neither_the_verdict_nor_the_answer(name, dtype):
-    family = next(family for family in FAMILIES if family.name == name)
-    solve = solver_of(family)
-    for decades in (0, 15):
-        success, is_right, *_ = solve(11, dtype, decades)
-        assert (success == family.has_answer).all()
-        assert is_right[success].all()

@@ -1,4 +1,4 @@
-"""`minimize` in any units and in float32, and objectives that have no minimum."""
+"""Solves in any units and in float32, and objectives that have no minimum."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
-from benchmarks.problems.programs import PROGRAMS, solver_of
-from benchmarks.problems.scaled import drawn
+from benchmarks.problems import programs, scaled
 
 slow = pytest.mark.slow
 
@@ -29,6 +28,17 @@ def least(f, x0):
     return x0
 
 
+def named(families, name):
+    return next(family for family in families if family.name == name)
+
+
+def assert_free_of_units(family, solve, count, dtype, most_decades):
+    for decades in (0, most_decades):
+        success, is_right, *_ = solve(count, dtype, decades)
+        assert (success == family.has_answer).all()
+        assert is_right[success].all()
+
+
 def bowl(d):
     return (d**2).sum() + 0.5 * d[0] * d[1] + (d**4).sum()
 
@@ -43,19 +53,22 @@ def bowl(d):
         ("empty cell", "float32"),
     ],
 )
-def test_units_change_neither_the_verdict_nor_the_answer(name, dtype):
-    program = next(program for program in PROGRAMS if program.name == name)
-    solve = solver_of(program)
-    for decades in (0, 9):
-        success, is_right, *_ = solve(100, dtype, decades)
-        assert (success == program.has_answer).all()
-        assert is_right[success].all()
+def test_units_change_neither_the_verdict_nor_the_answer_of_a_program(name, dtype):
+    program = named(programs.PROGRAMS, name)
+    assert_free_of_units(program, programs.solver_of(program), 100, dtype, 9)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", ["saturating", "dilute equilibrium", "no root", "decay"])
+def test_units_change_neither_the_verdict_nor_the_answer_of_equations(name, dtype):
+    family = named(scaled.FAMILIES, name)
+    assert_free_of_units(family, scaled.solver_of(family), 11, dtype, 15)
 
 
 @slow
 def test_derivatives_in_any_units():
     """The answer moves with the whole problem."""
-    program = next(program for program in PROGRAMS if program.name == "convex, all limits")
+    program = named(programs.PROGRAMS, "convex, all limits")
 
     def slope(job):
         data, units, weights = job
@@ -66,7 +79,7 @@ def test_derivatives_in_any_units():
 
         return jax.jvp(moved, (np.float32(0),), (np.float32(1),))[1]
 
-    jobs = jax.tree.map(np.float32, drawn(program.draw, 100, 3, 9))
+    jobs = jax.tree.map(np.float32, scaled.drawn(program.draw, 100, 3, 9))
     assert_allclose(jax.lax.map(slope, jobs), 1, rtol=2e-3)
 
 

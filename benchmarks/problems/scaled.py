@@ -186,17 +186,14 @@ class Outcome(NamedTuple):
     is_right: np.ndarray
     u: np.ndarray
     status: np.ndarray
-    steps: np.ndarray
 
     @classmethod
     def of(cls, solution, u, answer, has_answer):
         # A zero can be found only relative to its unit.
         u, digits = np.asarray(u, float), 1e-6 if solution.x.dtype == "float64" else 1e-3
         is_right = (np.abs(u - answer) <= digits * np.where(answer == 0, 1, np.abs(answer))).all(1)
-        success, status, steps = jax.device_get(
-            (solution.success, solution.status, solution.stats.steps)
-        )
-        return cls(success, is_right & has_answer, u, status, steps)
+        success, status = np.asarray(solution.success), np.asarray(solution.status)
+        return cls(success, is_right & has_answer, u, status)
 
 
 def drawn(draw, count, rows, decades):

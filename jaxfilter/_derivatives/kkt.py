@@ -36,9 +36,14 @@ def priorities(problem: Program, point: Point, multipliers: Array) -> Float[Arra
 
     A limit with a zero multiplier is let go: at a kink, that gives the derivative of one side.
     """
-    problem = _sized(problem, point)
-    at_lower, at_upper = near_limits(problem, point)
-    force = jnp.abs(multipliers) * point.terms(problem.sizes(point.x))
+    sized = _sized(problem, point)
+    return _priorities(point, multipliers, sized.sizes(point.x), *near_limits(sized, point))
+
+
+def _priorities(
+    point: Point, multipliers: Array, sizes: Array, at_lower: Array, at_upper: Array
+) -> Float[Array, " n+m"]:
+    force = jnp.abs(multipliers) * point.terms(sizes)
     return jnp.where(at_lower & at_upper, jnp.inf, jnp.where(at_lower | at_upper, force, 0))
 
 
@@ -54,17 +59,18 @@ def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_Active
     x, point = z[:n], problem.evaluate(z[:n])
     sized = _sized(problem, point)
     at_lower, at_upper = near_limits(sized, point)
-    priority = priorities(problem, point, multipliers)
+    sizes = sized.sizes(x)
+    priority = _priorities(point, multipliers, sizes, at_lower, at_upper)
     held, factors = priority > 0, None
     if problem.sparse:
-        system = problem.hessian(x, z[n:]).held_system(point.jacobian, held, sized.sizes(x))
+        system = problem.hessian(x, z[n:]).held_system(point.jacobian, held, sizes)
         factors, _ = system.factorise()
     elif problem.constraints:
         first = 0 if problem.has_bounds else n
-        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian * sized.sizes(x)[None]])
+        rows = joined([jnp.eye(n, dtype=x.dtype), point.jacobian * sizes[None]])
         held = held.at[first:].set(independent_rows(rows[first:], priority[first:]))
     at_upper &= ~at_lower | (multipliers > 0)
-    return _ActiveSet(held, at_upper, multipliers, sized.sizes(x), factors), True
+    return _ActiveSet(held, at_upper, multipliers, sizes, factors), True
 
 
 def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:

@@ -76,8 +76,9 @@ class Restoration(NamedTuple):
 
 
 def displacement_step(
-    x: Float[Array, " n"], sizes: Float[Array, " n"], bounds: Box, restarts: Int[Array, ""]
+    x: Float[Array, " n"], first_sizes: Float[Array, " n"], bounds: Box, restarts: Int[Array, ""]
 ) -> Float[Array, " n"]:
     """A step out of the basin around x: forwards the first time, and backwards the second."""
+    sizes = jnp.maximum(jnp.abs(x), first_sizes)
     farthest = x + jnp.where(restarts == 0, _DISTANCE, -_DISTANCE) * sizes
     return irregular(x) * (bounds.project(farthest) - x)

@@ -167,6 +167,11 @@ class Scaling(NamedTuple):
         """The factor of each row."""
         return joined([1 / self.x, self.constraints])
 
+    @property
+    def slopes(self) -> Float[Array, " n"]:
+        """The factor of each entry of the objective's gradient."""
+        return self.objective * self.x
+
     def of(self, point: Point) -> Point:
         return Point(
             point.x / self.x,

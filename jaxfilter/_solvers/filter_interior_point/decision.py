@@ -48,7 +48,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     # at a cusp of the feasible set. More steps with this μ cannot help there.
     barrier, least_mu = state.barrier(problem), _least_mu(problem, state, assessment)
     n, scaling = point.x.size, state.scaling
-    slopes = assessment.errors[:n] * (scaling.objective * scaling.x)
+    slopes = assessment.errors[:n] * scaling.slopes
     floor = row_floor(problem, point)[n:] * scaling.constraints
     error = barrier.optimality_error(state.scaled_point, state.iterate, slopes, floor)
     solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
@@ -117,9 +117,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     mu = jnp.where(restored, jnp.maximum(mu, violation), mu)
     mu = jnp.where(restart | rescale, initial_mu, jnp.where(escape, escape_mu, mu))
     mu = jnp.clip(mu, least_mu, initial_mu)
-    restart_step = displacement_step(
-        point.x, jnp.maximum(jnp.abs(point.x), monitor.sizes.first), problem.bounds, state.restarts
-    )
+    restart_step = displacement_step(point.x, monitor.sizes.first, problem.bounds, state.restarts)
     displacement = jnp.where(restart, restart_step, escape_step)
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
 
@@ -170,7 +168,7 @@ def _plan_finish(
     It goes on only while the error keeps halving.
     """
     point, finish, finishing = state.point, state.finish, state.phase == Phase.FINISH
-    slope_factors = state.scaling.objective * state.scaling.x
+    slope_factors = state.scaling.slopes
     error = (assessment.errors * joined([slope_factors, state.scaling.rows])).max()
     has_halved = error < finish.error / 2
     go_on = finishing & outcome.moved & ~assessment.accurate & has_halved

@@ -154,8 +154,7 @@ class FilterSQP(SolverWithAlgebra):
         state = self._compute_step(problem, state._replace(monitor=monitor), outcome, collapsed)
         if problem.constraints:
             x = model.point.x
-            sizes = jnp.maximum(jnp.abs(x), monitor.sizes.first)
-            d = displacement_step(x, sizes, problem.bounds, state.restarts)
+            d = displacement_step(x, monitor.sizes.first, problem.bounds, state.restarts)
             restarted = _started(state, x + d)._replace(restarts=state.restarts + 1)
             state = select(restart, restarted, state)
         # The sizes need the Hessian, which needs units. So x0 may be taken again, in better ones.
