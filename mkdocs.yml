@@ -15,6 +15,7 @@ nav:
       - What a filter is: filters.md
       - Batches: batching.md
       - Derivatives: derivatives.md
+      - What success means: stopping.md
       - When a solve fails: statuses.md
   - Guides:
       - Choosing a solver: solvers.md
@@ -44,7 +45,7 @@ nav:
       - Results: reference-results.md
       - History and plots: reference-history.md
       - Rules for arguments: interface.md
-      - Stopping tests: stopping.md
+      - The exact terms of the tests: stopping-terms.md
       - Limits of batches and devices: limits.md
       - Performance: performance.md
       - Architecture: architecture.md

@@ -1,6 +1,6 @@
-"""Verdicts on 21,000 generated problems, in random units"""
+"""Verdicts on 33,600 generated problems, in random units"""
 
-from benchmarks.problems import programs, scaled
+from benchmarks.problems import applied, programs, scaled
 from benchmarks.report import is_wanted, print_table
 
 COUNT = 300  # of each family in each precision
@@ -8,8 +8,8 @@ COUNT = 300  # of each family in each precision
 
 def main(options):
     # A program's Hessian holds the squares of its units, and float32 must hold those.
-    work = [(family, scaled.solver_of, 15) for family in scaled.FAMILIES]
-    work += [(program, programs.solver_of, 9) for program in programs.PROGRAMS]
+    work = [(family, scaled.solver_of, 15) for family in scaled.FAMILIES + applied.FAMILIES]
+    work += [(program, programs.solver_of, 9) for program in programs.PROGRAMS + applied.PROGRAMS]
     rows = []
     for family, solver_of, decades in work:
         if is_wanted(family.name, options):

@@ -103,7 +103,7 @@ class Result(NamedTuple):
 
     @property
     def is_doubtful(self) -> ArrayLike:
-        return self.doubt is not None and self.doubt[0] >= 0
+        return self.doubt is not None and (self.doubt[0] >= 0) & ~self.running
 
     @property
     def objective(self) -> Float[Array, ""] | None:

@@ -109,7 +109,7 @@ def _recruitment(u, data):
     return data["answer"] * stock * jnp.exp(0.4 * (1 - stock))
 
 
-def _fit(name, model, answers, errors):
+def fit_family(name, model, answers, errors):
     """The noise is orthogonal to the Jacobian at the answer, which is therefore the minimum."""
 
     def draw(rng):
@@ -154,25 +154,25 @@ FAMILIES = [
     Family(
         "drift", jf.fixed_point, lambda u, d: d["answer"] + d["moves"] @ u, _chain, has_answer=False
     ),
-    _fit(
+    fit_family(
         "decay",
         lambda p, t, xp: p[0] * xp.exp(-p[1] * t) + p[2],
         [(1, 5), (0.5, 2), (0.5, 1)],
         [0.9, 0.4, 2],
     ),
-    _fit(
+    fit_family(
         "peak far from zero",
         lambda p, t, xp: p[0] * xp.exp(-(((t + 300 - p[1]) / p[2]) ** 2)),
         [(1, 5), (301.5, 302.5), (0.5, 1)],
         [0.5, 0.3, 0.2],
     ),
-    _fit(
+    fit_family(
         "odd polynomial",
         lambda p, t, xp: p[0] * (t - 2) + p[1] * (t - 2) ** 2 + p[2] * (t - 2) ** 3,
         [(1, 2), (0, 0), (0.5, 1)],
         [3, 3, 3],
     ),
-    _fit(
+    fit_family(
         "saturation",
         lambda p, t, xp: p[0] * t / (p[1] + t),
         [(1, 5), (0.5, 2)],

@@ -8,11 +8,11 @@ from jaxtyping import ArrayLike, PyTree
 from jaxfilter._api.call import Call
 from jaxfilter._api.equations import equations_call
 from jaxfilter._api.options import Options
+from jaxfilter._api.plan import default_for_fixed_point
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.protocol import Method
 from jaxfilter._problem.bounds import Bounds
 from jaxfilter._problem.equations import FixedPoint
-from jaxfilter._solvers.anderson import Anderson
 
 
 def fixed_point(
@@ -48,4 +48,5 @@ def fixed_point(
 
 
 def fixed_point_call(fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options) -> Call:
-    return equations_call(FixedPoint, fn, x0, args, bounds, options.checked(Anderson()))
+    options = options.checked(default_for_fixed_point())
+    return equations_call(FixedPoint, fn, x0, args, bounds, options)

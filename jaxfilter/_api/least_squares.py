@@ -11,14 +11,12 @@ from jaxfilter._api.equations import equations_call
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.minimize import minimize_call
 from jaxfilter._api.options import Options
+from jaxfilter._api.plan import default_for_fit
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.protocol import Method
 from jaxfilter._problem.bounds import Bounds
 from jaxfilter._problem.equations import LeastSquares
-from jaxfilter._solvers.trust_region_filter.solver import TrustRegionFilter
 
-# On fits, a filter accepts too many steps that send a parameter off to where it has no effect.
-_DEFAULT = TrustRegionFilter(use_filter=False)
 _MAX_STEPS = 1000
 
 
@@ -77,7 +75,7 @@ def least_squares_call(
     fit: FitOptions,
 ) -> Call:
     if not jax.tree.leaves(constraints):
-        options = options.checked(_DEFAULT, _MAX_STEPS)
+        options = options.checked(default_for_fit(), _MAX_STEPS)
         return equations_call(LeastSquares, fn, x0, args, bounds, options, fit.checked())
     if options.max_steps is None:
         options = options._replace(max_steps=_MAX_STEPS)

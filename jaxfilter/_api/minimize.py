@@ -10,15 +10,13 @@ from jaxfilter._api.call import Call
 from jaxfilter._api.compiled import shared, spread
 from jaxfilter._api.fits import FitOptions
 from jaxfilter._api.options import Options
+from jaxfilter._api.plan import default_for_program
 from jaxfilter._api.programs import Multipliers, PosedProgram
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.protocol import Method
-from jaxfilter._linalg.choice import MOST_KKT_ROWS
 from jaxfilter._problem.arguments import as_start
 from jaxfilter._problem.bounds import parse_bounds
 from jaxfilter._problem.constraints import Equality, given_limits, parse_constraints
-from jaxfilter._solvers.filter_interior_point.solver import FilterInteriorPoint
-from jaxfilter._solvers.filter_sqp.solver import FilterSQP
 from jaxfilter._tracing.layout import Layout
 
 
@@ -92,10 +90,8 @@ def minimize_call(
     needs = {"minimize"} | ({"bounds"} if limits else set())
     for constraint in named.values():
         needs.add(f"{'equality' if isinstance(constraint, Equality) else 'inequality'} constraints")
-    able = FilterSQP if needs <= FilterSQP()._handles else FilterInteriorPoint
-    is_large_box = limits and not named and Layout.of(x0).size > MOST_KKT_ROWS
-    options = options.checked(FilterSQP(matrix_free=True) if is_large_box else able())
-    options.require(needs, able.__name__)
+    options = options.checked(default_for_program(needs, Layout.of(x0).size))
+    options.require(needs, type(default_for_program(needs, 0)).__name__)
 
     args = spread(args)
     opened = functools.partial(shared, x0=x0, args=args, solver=options.solver)

@@ -12,19 +12,17 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._api.call import Posed, aux_at
 from jaxfilter._api.fits import Fit, FitOptions
-from jaxfilter._api.kinks import with_kinks, with_samples
 from jaxfilter._api.options import Options
+from jaxfilter._api.plan import planned
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import brief, constant, finite_or_zero, joined
 from jaxfilter._derivatives.kinks import with_derivatives_on_kinks
 from jaxfilter._derivatives.kkt import kkt_conditions
-from jaxfilter._linalg.choice import MOST_KKT_ROWS, Dense, Size
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.bounds import Box, LeafLimits
 from jaxfilter._problem.constraints import flat_limits
 from jaxfilter._problem.program import Program
 from jaxfilter._problem.scaling import start_sizes
-from jaxfilter._problem.sparsity import with_structure
 from jaxfilter._result import Result
 from jaxfilter._tracing.function import Function
 from jaxfilter._tracing.layout import Layout, as_float_arrays
@@ -82,13 +80,7 @@ class PosedProgram(Posed):
         if multipliers is not None:
             guess = _flattened(multipliers, problem, constraint_structure)
             problem = dataclasses.replace(problem, guess=constant(finite_or_zero(guess)))
-        problem = with_structure(problem, start, [member._sparse for member in solver._members])
-        solver = solver._specialised(problem, unknowns, args)
-        forms = [member._algebra for member in solver._members]
-        if any(isinstance(form, Dense) for form in forms):
-            _check_size(problem.size)
-        problem = with_samples(problem.using(constant(problem.size.form_after(forms))), start)
-        solver = with_kinks(solver, problem, start, options.has_default_solver)
+        solver, problem = planned(solver, problem, unknowns, args, options.has_default_solver)
         return cls(options.watching(solver), problem, start, fit, constraint_structure)
 
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " 1"]:
@@ -159,15 +151,3 @@ def _check_scalar(objective: Function) -> None:
         )
     if layout.size != 1:
         raise TypeError("`fn` returns a complex number. Return its real part, or its modulus.")
-
-
-def _check_size(size: Size) -> None:
-    if not size.can_be_dense:
-        remedy = "Leave `solver` out, or let it use sparse matrices."
-        if not size.rows:
-            remedy = "Use `solver=jf.FilterSQP(matrix_free=True)`, or leave `solver` out."
-        raise ValueError(
-            f"The problem has {size.unknowns} unknowns and {size.rows} constraints, and the limit "
-            f"is {MOST_KKT_ROWS} in all: the solver's dense matrices would need about "
-            f"{size.dense_bytes / 1e9:.1f} GB. {remedy}"
-        )

@@ -1,6 +1,5 @@
 """Solve F(x) = 0."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +8,11 @@ from jaxtyping import ArrayLike, PyTree
 from jaxfilter._api.call import Call
 from jaxfilter._api.equations import equations_call
 from jaxfilter._api.options import Options
+from jaxfilter._api.plan import default_for_root
 from jaxfilter._api.solution import Solution
-from jaxfilter._engine.chain import Chain
 from jaxfilter._engine.protocol import Method
 from jaxfilter._problem.bounds import Bounds
 from jaxfilter._problem.equations import Equations
-from jaxfilter._solvers.newton import Newton
-from jaxfilter._solvers.trust_region_filter.solver import TrustRegionFilter
-
-# Most starts need nothing but Newton's cheap steps. docs/solvers.md has the measurements.
-_PATIENCE = 8
-_LEAST_RESTARTS, _STEPS_FOR_EACH_RESTART = 5, 50
 
 
 def root(
@@ -71,7 +64,5 @@ def root(
 
 
 def root_call(fn: Callable, x0: PyTree, args: Any, bounds: Any, options: Options) -> Call:
-    steps = options.max_steps if isinstance(options.max_steps, numbers.Integral) else 0
-    restarts = max(_LEAST_RESTARTS, int(steps) // _STEPS_FOR_EACH_RESTART)
-    default = Chain(Newton(patience=_PATIENCE), TrustRegionFilter(restarts=restarts))
+    default = default_for_root(options.max_steps)
     return equations_call(Equations, fn, x0, args, bounds, options.checked(default))

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxfilter._arrays import select
 from jaxfilter._checks import check_flag
@@ -49,12 +50,16 @@ class Chain(Method):
     def _members(self) -> tuple[Method, ...]:
         return tuple(member for solver in self.solvers for member in solver._members)
 
-    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> Method:
-        solvers = (solver._specialised(problem, unknowns, args) for solver in self.solvers)
-        return Chain(*solvers, from_best=self.from_best)
+    def _follows(self, failure: Result) -> ArrayLike:
+        return self.solvers[0]._follows(failure)
+
+    def _handed_on(self, number: int, best: Result, x0: Array) -> tuple[Array, Bool[Array, ""]]:
+        """The start of a later solver and whether it runs, given the best of those before it."""
+        runs = ~best.success & self.solvers[number]._follows(best)
+        return best.x if self.from_best else x0, runs
 
 
-def wrap_members(method: Method, wrap: Callable[[Solver], Solver]) -> Method:
+def wrap_members(method: Method, wrap: Callable[[Solver], Method]) -> Method:
     if isinstance(method, Chain):
         members = (wrap_members(member, wrap) for member in method.solvers)
         return Chain(*members, from_best=method.from_best)

@@ -13,13 +13,12 @@ from jaxfilter._arrays import bytes_of, select
 from jaxfilter._engine.batch import Batch, batchable, tuned
 from jaxfilter._engine.blocks import in_blocks
 from jaxfilter._engine.chain import Chain, better_of
-from jaxfilter._engine.protocol import Method, State
+from jaxfilter._engine.protocol import Method, Solver, State
 from jaxfilter._engine.queue import Machine, run_one, run_queue
 from jaxfilter._engine.reporting.bar import Bar
 from jaxfilter._engine.reporting.observed import Observed
 from jaxfilter._engine.reporting.table import print_status
 from jaxfilter._linalg.choice import Dense, require_memory
-from jaxfilter._problem.equations import Equations
 from jaxfilter._result import RUNNING, Result
 from jaxfilter._termination.certificate import Certificate
 from jaxfilter._termination.descent import sampled
@@ -33,8 +32,7 @@ def run(
 ) -> Result:
     """Solve the problem. Where `wanted` is false no work is done, and the result is meaningless."""
     if isinstance(solver, Chain):
-        shares = _shares_certificate(solver, problem)
-        return (_run_chain_as_loop if shares else _run_chain)(solver, problem, x0, wanted)
+        return _run_chain(solver, problem, x0, wanted)
     result = _iterate(solver, problem, x0, wanted)
     bare = result._replace(history=None)
     if result.doubt is not None:
@@ -50,56 +48,50 @@ def run(
 def _run_chain(
     chain: Chain, problem: Any, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
 ) -> Result:
-    best = run(chain.solvers[0], problem, x0, wanted)
-    best, log = best._replace(history=None), best.history
-    for solver in chain.solvers[1:]:
-        start, failed = _handed_on(chain, solver, problem, best, x0, wanted)
-        new = run(solver, problem, start, failed)
-        if log is not None:
-            new, log = new._replace(history=None), log.followed_by(new.history)
-        best = select(failed, better_of(problem, best, new), best)
-    return best._replace(history=log)
+    certificate, count = _shared_certificate(chain, problem), len(chain.solvers)
 
-
-def _run_chain_as_loop(
-    chain: Chain, problem: Equations, x0: Float[Array, " n"], wanted: Bool[Array, ""] | None
-) -> Result:
-    """As `_run_chain`. XLA inlines every call, so only a loop compiles the certificate once."""
-
-    def member(number: int, best: Result) -> tuple[Result, Array]:
+    def attempt(number: int, best: Any) -> tuple[Result, Array]:
+        """A member's result, and whether it ran."""
         solver, start, runs = chain.solvers[number], x0, wanted
         if number > 0:
-            start, runs = _handed_on(chain, solver, problem, best, x0, wanted)
-        new = _iterate(solver, problem, start, runs)
-        new = new.in_doubt(False, x0) if new.doubt is None else new
+            start, runs = chain._handed_on(number, best, x0)
+            runs = runs if wanted is None else runs & wanted
+        new = (run if certificate is None else _iterate)(solver, problem, start, runs)
+        if certificate is not None and new.doubt is None:
+            new = new.in_doubt(False, x0)
         return new, jnp.asarray(True if runs is None else runs)
 
-    members = [functools.partial(member, number) for number in range(len(chain.solvers))]
+    def kept(best: Result, new: Result, runs: Array) -> Result:
+        log = None if new.history is None else best.history.followed_by(new.history)
+        best, new = best._replace(history=None), new._replace(history=None)
+        return select(runs, better_of(problem, best, new), best)._replace(history=log)
 
+    if certificate is None:
+        best, _ = attempt(0, None)
+        for number in range(1, count):
+            best = kept(best, *attempt(number, best))
+        return best
+
+    # XLA inlines every call, so only a loop compiles the certificate once.
     def turn(number: Array, best: Result) -> Result:
-        new, runs = lax.switch(number, members, best)
-        new = _certify(chain.solvers[0]._certificate(problem), problem, new, runs)
-        return select(number == 0, new, select(runs, better_of(problem, best, new), best))
+        new, runs = lax.switch(number, [functools.partial(attempt, k) for k in range(count)], best)
+        new = _certify(certificate, problem, new, runs)
+        return select(number == 0, new, kept(best, new, runs))
 
-    return lax.fori_loop(0, len(members), turn, Result.before_start(x0, problem.residual.size))
+    first = chain.solvers[0]
+    assert isinstance(first, Solver)
+    return lax.fori_loop(0, count, turn, first._init(problem, x0).result._replace(doubt=None))
 
 
-def _shares_certificate(chain: Chain, problem: Any) -> bool:
-    """Whether its members are plain solvers whose doubts one certificate can judge."""
-    if not isinstance(problem, Equations) or problem.is_fit or problem.tol is not None:
-        return False
+def _shared_certificate(chain: Chain, problem: Any) -> Certificate | None:
+    """The one that can judge all its members, if their results are alike and need nothing else."""
+    if problem.tol is not None or problem.least_size is not None:
+        return None
+    if any(isinstance(solver, Chain | Observed) for solver in chain.solvers):
+        return None
     certificates = [solver._certificate(problem) for solver in chain.solvers]
-    are_plain = all(solver._members[0] is solver for solver in chain.solvers)
     are_alike = len(set(map(jax.tree.structure, certificates))) == 1
-    return are_plain and are_alike and not jax.tree.leaves(certificates)
-
-
-def _handed_on(
-    chain: Chain, solver: Method, problem: Any, best: Result, x0: Array, wanted: Array | None
-) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-    """The start of a later member, and whether it runs."""
-    failed = ~best.success if wanted is None else wanted & ~best.success
-    return best.x if chain.from_best else x0, failed & solver._members[0]._follows(problem, best)
+    return certificates[0] if are_alike and not jax.tree.leaves(certificates) else None
 
 
 def _iterate(solver: Method, problem: Any, x0: Array, wanted: Array | None) -> Result:
@@ -116,7 +108,7 @@ class _Verdict(NamedTuple):
 
 def _certify(
     certificate: Certificate,
-    problem: Equations,
+    problem: Any,
     result: Result,
     wanted: Array | None,
     prints: bool = False,
@@ -141,8 +133,8 @@ def _certify(
 
     in_batch = Machine(init, step, True, isinstance(certificate.algebra, Dense))
     alone = in_batch._replace(step=printed) if prints else in_batch
-    status = _launch(alone, in_batch, leaves, result.x.size).status
-    return result._replace(status=jnp.where(is_due, status, result.status), doubt=None)
+    certified = _launch(alone, in_batch, leaves, result.x.size)
+    return select(is_due, certified, result._replace(doubt=None))
 
 
 def _launch(alone: Machine, in_batch: Machine, operands: list[Array], size: int) -> Result:

@@ -62,26 +62,25 @@ class Method(eqx.Module):
         """What judges the results that it leaves in doubt."""
         return Certificate(self._algebra or Dense())
 
-    def _follows(self, problem: Any, failure: Result) -> ArrayLike:
+    def _follows(self, failure: Result) -> ArrayLike:
         """Whether, in a `Chain`, it takes over after this failure."""
         return True
 
     def _check_bounds(self, limits: LeafLimits | None) -> None:
         """Refuse bounds that it cannot use, while their values may still be known."""
 
-    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> "Method":
-        """The method that runs in this one's place, chosen while the solve is traced.
-
-        It may depend on the problem's size. Its leaves must all be arrays, so this is where a
-        user's function among the fields is traced, with the help of `unknowns` and `args`.
-        """
-        return self
-
 
 class Solver(Method):
     """A method as a state machine."""
 
     _measure_names: ClassVar[tuple[str, str]] = ("first measure", "second measure")
+
+    def _specialised(self, problem: Any, unknowns: Any, args: tuple) -> "Solver":
+        """The solver for this problem, whose leaves must all be arrays.
+
+        So this is where a user's object among the fields is traced, with `unknowns` and `args`.
+        """
+        return self
 
     @abc.abstractmethod
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> Any:
@@ -122,6 +121,9 @@ class Wrapper(Solver):
 
     def _certificate(self, problem: Any) -> Certificate:
         return self.solver._certificate(problem)
+
+    def _follows(self, failure: Result) -> ArrayLike:
+        return self.solver._follows(failure)
 
 
 def map_numbers(convert: Callable[[Any], Any], options: PyTree) -> PyTree:

@@ -74,9 +74,7 @@ def _try_point(solver: Method, problem: Any, position: Position) -> Position:
 
 def _judged(solver: Solver, problem: Any, result: Result) -> Result:
     """The stages that follow a solver's last step."""
-    if result.doubt is not None:
-        certificate, settled = solver._certificate(problem), result._replace(doubt=None)
-        return lax.cond(result.is_doubtful, lambda: certificate(problem, result), lambda: settled)
+    result = solver._certificate(problem).if_doubtful(problem, result)
     return result if problem.least_size is None else sampled(problem, result)
 
 
@@ -86,12 +84,11 @@ def _try_member(
     """Let member i try one point, and move on to the next member if it has failed."""
     positions = list(state.positions)
     positions[i] = _try_point(chain.solvers[i], problem, positions[i])
-    new, has_next = positions[i].result, i + 1 < len(positions)
+    new, moves_on = positions[i].result, jnp.array(False)
     best = better_of(problem, state.failure, new) if i else new
-    moves_on = ~new.running & ~new.success & has_next
-    if has_next:  # this evaluates nothing, so it may be done at every trial
-        moves_on &= chain.solvers[i + 1]._members[0]._follows(problem, best)
-        start = best.x if chain.from_best else state.x0
+    if i + 1 < len(positions):  # this evaluates nothing, so it may be done at every trial
+        start, runs = chain._handed_on(i + 1, best, state.x0)
+        moves_on = runs & ~new.running
         positions[i + 1] = first_position(chain.solvers[i + 1], problem, start)
     result = best._replace(status=jnp.where(new.running | moves_on, RUNNING, best.status))
     failure = select(moves_on, best, state.failure)

@@ -1,4 +1,4 @@
-"""The forms of linear algebra, and the one place that chooses among them."""
+"""The forms of linear algebra, and the sizes at which each pays. `_api/plan.py` chooses."""
 
 import math
 import os
@@ -49,6 +49,7 @@ class Dense(eqx.Module):
     """Matrices and their factorisations."""
 
     matrix_free: ClassVar[bool] = False
+    loses_weak_directions: ClassVar[bool] = False  # beyond rounding, so that a step is too short
     linear_solver: ClassVar[type[LinearSolver]] = Inverse
     preconditioner: ClassVar[None] = None
 
@@ -69,6 +70,7 @@ class Sparse(eqx.Module):
     """Sparse matrices and their factorisations. The problem holds their `Structure`."""
 
     matrix_free: ClassVar[bool] = False
+    loses_weak_directions: ClassVar[bool] = True
     linear_solver: ClassVar[type[LinearSolver]] = SparseInverse
     preconditioner: ClassVar[None] = None
 
@@ -92,6 +94,7 @@ class Krylov(eqx.Module):
     """Products with vectors, and iterations on them."""
 
     matrix_free: ClassVar[bool] = True
+    loses_weak_directions: ClassVar[bool] = False
     linear_solver: ClassVar[type[LinearSolver]] = KrylovInverse
     preconditioner: Any = None  # a `Preconditioner`
 

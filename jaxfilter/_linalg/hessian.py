@@ -26,7 +26,10 @@ class Hessian(Protocol):
     def equilibrated(
         self, margin: Float[Array, " n"], pinned: Bool[Array, " n"]
     ) -> tuple["Hessian", Float[Array, " n"]]:
-        """D (H + diag(margin + the error of H)) D, with rows of order 1, and the diagonal of D."""
+        """D (H + diag(margin)) D, with rows of order 1, and the diagonal of D.
+
+        A positive margin is widened by the error of H.
+        """
 
     def is_surely_convex(self, jacobian: Any, held: Array) -> ArrayLike:
         """Whether a cheap test shows that `negative_curvature` would find nothing."""

@@ -1,6 +1,6 @@
 """What methods, stopping tests and derivative rules may ask of linear algebra.
 
-They see these operators and never a matrix. `choice.py` decides which form stands behind them.
+They see these operators and never a matrix. `choice.py` has the forms that stand behind them.
 """
 
 from collections.abc import Callable

@@ -64,7 +64,6 @@ class Equations(eqx.Module):
     box: Box | None = None
     algebra: LinearAlgebra = eqx.field(default_factory=Dense)
     structure: Structure | None = eqx.field(static=True, default=None)
-    is_bracketed: Bool[Array, ""] | None = None  # whether F changes sign between the bounds
     least_size: Float[Array, " n"] | None = None  # of each unknown, if a success must be sampled
 
     is_fit: ClassVar[bool] = False
@@ -81,10 +80,6 @@ class Equations(eqx.Module):
     @property
     def is_square_system(self) -> bool:
         return not self.is_fit and self.residual.size == self.unknowns.size
-
-    @property
-    def prefers_sparse(self) -> bool:
-        return self.structure is not None and (self.is_square_system or not self.size.keeps_qr)
 
     @property
     def size(self) -> Size:

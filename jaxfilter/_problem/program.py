@@ -34,6 +34,7 @@ from jaxfilter._problem.bounds import Box
 from jaxfilter._result import Result
 from jaxfilter._tracing.function import Function
 from jaxfilter._tracing.layout import Layout
+from jaxfilter._tracing.walker import can_trace
 
 
 class Point(NamedTuple):
@@ -118,10 +119,6 @@ class Program(eqx.Module):
         return not self.constraints and not isinstance(self.algebra, Dense)
 
     @property
-    def prefers_sparse(self) -> bool:
-        return self.structure is not None
-
-    @property
     def sparse(self) -> Structure | None:
         """The structure, if the sparse form is in use."""
         return self.structure if isinstance(self.algebra, Sparse) else None
@@ -160,6 +157,13 @@ class Program(eqx.Module):
     @property
     def has_forward_mode(self) -> bool:
         return all(function.forward_in_x for function in self.functions)
+
+    @property
+    def has_second_derivatives(self) -> bool:
+        def product(x: Array, multipliers: Array) -> Array:
+            return self.using(Dense()).hessian_products(x, multipliers).operator()(x)
+
+        return can_trace(product, self.bounds.lower, self.limits.lower)
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return joined([x[:0], *(constraint(x) for constraint in self.constraints)])

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, norm, positive_or_one, select
 from jaxfilter._checks import check_count
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._linalg.choice import Neumann, require_memory
 from jaxfilter._problem.equations import FLOOR, Equations, FixedPoint
@@ -103,7 +103,7 @@ class Anderson(Solver):
     def __check_init__(self) -> None:
         check_count("memory", self.memory, 0)
 
-    def _specialised(self, problem: Equations, unknowns: Any, args: tuple) -> Method:
+    def _specialised(self, problem: Equations, unknowns: Any, args: tuple) -> Solver:
         if not isinstance(problem, FixedPoint):
             raise ValueError(
                 "Anderson cannot handle root: it iterates a map. Use `jf.fixed_point`, or leave "

@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import all_finite, epsilon, select
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
 from jaxfilter._problem.bounds import LeafLimits
 from jaxfilter._problem.equations import Equations
@@ -72,7 +72,7 @@ class Chandrupatla(Solver):
                 "Pass `bounds=(lower, upper)`, or leave `solver` out."
             )
 
-    def _specialised(self, problem: Equations, unknowns: Any, args: tuple) -> Method:
+    def _specialised(self, problem: Equations, unknowns: Any, args: tuple) -> Solver:
         if not can_bracket(problem):
             raise ValueError(
                 f"Chandrupatla needs one real unknown and one equation, but there are "
@@ -80,9 +80,6 @@ class Chandrupatla(Solver):
                 "scalar equations; for a system, leave `solver` out."
             )
         return self
-
-    def _follows(self, problem: Equations, failure: Result) -> ArrayLike:
-        return True if problem.is_bracketed is None else problem.is_bracketed
 
     def _init(self, problem: Equations, x0: Float[Array, " 1"]) -> _State:
         lower, upper = _ends(problem, x0)

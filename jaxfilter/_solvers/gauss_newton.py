@@ -9,7 +9,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxfilter._arrays import all_finite, epsilon, finite_or_zero, irregular, norm, positive_or_one
+from jaxfilter._arrays import (
+    all_finite,
+    epsilon,
+    finite_or_zero,
+    irregular,
+    norm,
+    positive_or_one,
+    select,
+)
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, full_step_report
 from jaxfilter._linalg.choice import Sparse
@@ -68,10 +76,12 @@ class GaussNewton(Solver):
         # A column of zeros or a stationary start may be a saddle. A success above an earlier point
         # is no better.
         is_higher = ~first & (point.norm > state.result.violation + rounding)
-        is_doubtful = zero_columns(problem, point).any() | monitor.holds_start
-        is_doubtful |= monitor.result.success & is_higher
-        status = jnp.where(is_doubtful, Status.STALLED.value, monitor.result.status)
-        root = monitor.root._replace(result=monitor.result._replace(status=status))
+        is_refused = zero_columns(problem, point).any() | monitor.holds_start
+        is_refused |= monitor.result.success & is_higher
+        refusal = monitor.result._replace(status=jnp.int32(Status.STALLED))
+        if refusal.doubt is not None:
+            refusal = refusal.in_doubt(False, x)
+        root = monitor.root._replace(result=select(is_refused, refusal, monitor.result))
 
         # The steps keep any symmetry of the start, which could also lead to a saddle.
         lengths = jnp.minimum(finite_or_zero(point.norm / point.columns), sizes)

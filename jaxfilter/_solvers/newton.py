@@ -20,7 +20,6 @@ from jaxfilter._termination.root import RootMonitor
 _MOST_HALVINGS = 64  # of a step that meets NaN or inf
 _QUARTER_TOLERANCE = 0.05  # relative
 _BESIDE = 0.01  # a longer relative step may quarter ‖F‖ far from any root
-_SLOW = 0.9  # of a step to the one before, as on the way down an exponential
 _OVERRELAXATION = 1.96  # 2 would land on the points where J is singular
 
 
@@ -95,14 +94,9 @@ class Newton(SolverWithAlgebra):
         trial = problem.project(jnp.where(moved, ahead, state.x / 2 + x / 2))
         halvings = jnp.where(moved, 0, state.halvings + 1)
         setbacks = state.setbacks + jnp.int32(moved & (point.excess >= state.excess))
-        gives_up = setbacks >= self.patience
-        if problem.is_bracketed is not None:  # A bracketing method follows, and cannot fail.
-            is_slow = jnp.abs(correction) > _SLOW * jnp.abs(x - state.x)
-            is_slow &= state.result.stats.steps >= self.patience
-            gives_up |= problem.is_bracketed & ((setbacks > 0) | ~moved | is_slow.all())
         failure = first_status(
             ((~moved & first) | (halvings > _MOST_HALVINGS), Status.NONFINITE),
-            (gives_up | (moved & (trial == x).all()), Status.STALLED),
+            ((setbacks >= self.patience) | (moved & (trial == x).all()), Status.STALLED),
         )
         stats = count(
             state.result.stats, steps=moved & ~first, fn_evals=1, jac_evals=jnp.isfinite(point.norm)

@@ -1,22 +1,17 @@
 """The options by which a solver's linear algebra is chosen."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 
 from jaxfilter._checks import check_flag
-from jaxfilter._engine.chain import Chain
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.protocol import Solver
 from jaxfilter._linalg.choice import Dense, Krylov, LinearAlgebra, Sparse
-from jaxfilter._problem.arguments import Unknowns
-from jaxfilter._problem.preconditioner import Preconditioner
 
 
 class SolverWithAlgebra(Solver):
-    """A method that works with any form. Once it is specialised, these fields name one."""
+    """A method that works with any form. Once the solve is planned, these fields name one."""
 
     matrix_free: bool | None = eqx.field(default=None, static=True, kw_only=True)
     sparse: bool | None = eqx.field(default=None, static=True, kw_only=True)
@@ -62,25 +57,3 @@ class SolverWithAlgebra(Solver):
     @property
     def _sparse(self) -> bool | None:
         return bool(self.sparse) if self._is_chosen else self.sparse
-
-    def _specialised(self, problem: Any, unknowns: Unknowns, args: tuple) -> Method:
-        if self.sparse or (self._sparse is None and problem.prefers_sparse):
-            return dataclasses.replace(self, matrix_free=False, sparse=True)
-        forms = (self._algebra,) if self._is_chosen else problem.size.forms()
-        if forms[0].matrix_free:
-            try:
-                jax.eval_shape(problem.require_products, unknowns.start)
-            except TypeError:
-                if self._is_chosen or not problem.size.can_be_dense:
-                    raise
-                forms = (Dense(),)
-        traced = None
-        if self.preconditioner is not None:
-            traced = Preconditioner.trace(
-                self.preconditioner, unknowns, problem.values_layout, args
-            )
-        solvers = [
-            dataclasses.replace(self, matrix_free=form.matrix_free, preconditioner=traced)
-            for form in forms
-        ]
-        return Chain(*solvers) if len(solvers) > 1 else solvers[0]

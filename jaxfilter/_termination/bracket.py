@@ -1,4 +1,4 @@
-"""When a change of sign is a root, and not a pole or a jump. docs/stopping.md states the test."""
+"""Whether a change of sign is a root, and not a pole or a jump. See docs/stopping-terms.md."""
 
 from typing import NamedTuple
 

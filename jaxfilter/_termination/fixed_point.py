@@ -1,4 +1,4 @@
-"""When a point counts as a fixed point, without a Jacobian. docs/stopping.md states the test.
+"""When a point counts as a fixed point, without a Jacobian. docs/stopping-terms.md states the test.
 
 An iteration cannot estimate its own error: a slow mode may hide beneath the others. So it must go
 on until only rounding or noise moves it. Differences then show whether each unknown is accurate.

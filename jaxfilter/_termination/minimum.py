@@ -1,4 +1,4 @@
-"""When a point counts as a minimum. docs/stopping.md states this test.
+"""When a point counts as a minimum. docs/stopping-terms.md states this test.
 
 The point must meet the first-order conditions (stationarity.py), and not merely because f has
 levelled off (recession.py). Then its multipliers must be bounded (multipliers.py), and no feasible
@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, norm, positive_or_one, rarely, select
+from jaxfilter._arrays import epsilon, norm, or_zeros, positive_or_one, rarely, select
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Sizes
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.curvature import CriticalCone
 from jaxfilter._termination.multipliers import are_bounded
+from jaxfilter._termination.noise import MARGIN
 from jaxfilter._termination.recession import Recession
 from jaxfilter._termination.stationarity import Assessment, assess, gaps, near_limits, row_floor
 
@@ -67,6 +68,8 @@ class MinimumMonitor(NamedTuple):
         result = Result.before_start(x0, 1)._replace(
             multipliers=jnp.zeros_like(problem.limits.lower)
         )
+        if problem.tol is None:
+            result = result.in_doubt(False, x0)
         progress, recession = _Progress(zero + jnp.inf, none), Recession(zeros, zero, none)
         watches = Sizes.start(problem, x0), progress, recession
         return cls(result, *watches, zero, no, x0, zeros, no, zero, zeros, no, zeros + jnp.inf)
@@ -167,12 +170,15 @@ class MinimumMonitor(NamedTuple):
 
         problem = problem.with_units(sizes)
 
-        def cone() -> CriticalCone:
-            return _critical_cone(problem, point, multipliers, hessian, assessment)
-
         def costly_tests() -> tuple[Array, Array]:
             unbounded = ~self._has_bounded(problem, point, multipliers, assessment)
-            return unbounded, assessment.acceptable & ~(unbounded | cone().is_surely_convex())
+            cone = _critical_cone(problem, point, multipliers, hessian, assessment, True)
+            return unbounded, assessment.acceptable & ~(unbounded | cone.is_surely_convex())
+
+        def descent() -> Array:
+            cone = _critical_cone(problem, point, multipliers, hessian, assessment, False)
+            may_curve_down = is_doubtful & jnp.logical_not(cone.is_surely_convex())
+            return or_zeros(may_curve_down, lambda: cone.descent_direction(is_doubtful))
 
         unbounded, is_doubtful = lax.cond(candidate, costly_tests, lambda: (jnp.array(False),) * 2)
         self = self._replace(
@@ -183,7 +189,7 @@ class MinimumMonitor(NamedTuple):
             gradient=point.gradient,
             feasible=assessment.feasible,
             optimality=assessment.optimality,
-            descent=rarely(is_doubtful, lambda: cone().descent_direction(is_doubtful)),
+            descent=rarely(is_doubtful, descent),
             unbounded=unbounded,
             wanted=assessment.wanted,
         )
@@ -204,6 +210,8 @@ class MinimumMonitor(NamedTuple):
 
         figures = assessment.violation, assessment.optimality
         here = Result(point.x, point.objective[None], *figures, status, stats, multipliers)
+        if problem.tol is None:
+            here = here.in_doubt(here.success & is_doubtful, self.sizes.for_scaling)
         first = self.result.stats.fn_evals == 0
         better = first | here.success | (point.is_finite & ~problem.prefers(self.result, here))
         best = select(better, here, self.result)
@@ -242,9 +250,17 @@ def _is_level(
 
 
 def _critical_cone(
-    problem: Program, point: Point, multipliers: Array, hessian: Hessian, assessment: Assessment
+    problem: Program,
+    point: Point,
+    multipliers: Array,
+    hessian: Hessian,
+    assessment: Assessment,
+    is_strict: bool,
 ) -> CriticalCone:
-    """The equalities and the strongly active limits are held."""
+    """The equalities and the strongly active limits are held.
+
+    The `is_strict` cone is convex only with the curvature that turns the slopes into a small error.
+    """
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit = assessment.slope_unit
     at_lower, at_upper = near_limits(problem, point)
@@ -253,5 +269,10 @@ def _critical_cone(
     side = at_upper.astype(tol.dtype) - at_lower.astype(tol.dtype)
     # On a fine grid the curvature of a saddle is tiny, so there the margin follows the gradient.
     error = jnp.maximum(assessment.optimality, epsilon(tol)) if problem.is_large_box else tol
-    margin = error**0.75 * (slope_unit / problem.sizes(point.x))
-    return CriticalCone.of(hessian, point.jacobian, held, side, margin)
+    margin = error**0.75
+    if is_strict and problem.tol is None:
+        slopes = jnp.abs(point.lagrangian_gradient(multipliers)) / slope_unit
+        margin = -(slopes.max() + epsilon(tol)) / (MARGIN * tol)
+    return CriticalCone.of(
+        hessian, point.jacobian, held, side, margin * slope_unit / problem.sizes(point.x)
+    )

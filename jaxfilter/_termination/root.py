@@ -1,6 +1,6 @@
-"""The quick test of a root, which each solver's step holds. docs/stopping.md states it.
+"""The quick test of a root, which each solver's step holds. docs/stopping-terms.md states it.
 
-It passes a point that has plainly converged, and leaves to certificate.py one that it doubts.
+It passes a point that has plainly converged, and leaves to the certificate one that it doubts.
 """
 
 from typing import NamedTuple, Self
@@ -36,7 +36,7 @@ class RootMonitor(NamedTuple):
     @classmethod
     def start(cls, problem: Equations, x0: Float[Array, " n"]) -> Self:
         result, zeros = Result.before_start(x0, problem.residual.size), jnp.zeros_like(x0)
-        if problem.tol is None and not problem.is_fit:
+        if problem.tol is None:
             result = result.in_doubt(False, x0)
         return cls(result, positive_or_one(jnp.abs(x0)), zeros, zeros[0])
 
@@ -105,7 +105,8 @@ class RootMonitor(NamedTuple):
             may_be_noise = ending & self._is_credible(best.x, best.violation)
             may_be_noise &= self._is_negligible(problem, point) | _is_close(point, correction)
             is_doubtful = is_settled | (may_be_noise & (verdict == RUNNING))
-            best = best.in_doubt(is_doubtful & finite & jnp.logical_not(has_no_room), self.typical)
+            is_doubtful &= finite & jnp.logical_not(has_no_room) & (not problem.is_fit)
+            best = best.in_doubt(is_doubtful, self.typical)
         return self._replace(result=best)
 
     def _judge(

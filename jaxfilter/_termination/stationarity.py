@@ -1,4 +1,4 @@
-"""How near a point is to the first-order conditions. docs/stopping.md has the symbols.
+"""How near a point is to the first-order conditions. docs/stopping-terms.md has the symbols.
 
 Each error is compared with the terms of its own equation, after rounding is allowed for. That is
 the componentwise backward error of Oettli and Prager (1964), in which no unit matters.

@@ -50,7 +50,8 @@ class DenseHessian(NamedTuple):
 
     def equilibrated(self, margin: Array, pinned: Array) -> tuple[Self, Float[Array, " n"]]:
         matrix, _ = without_pinned(self.matrix, self.matrix[:0], pinned)
-        matrix += jnp.diag(margin + epsilon(matrix) ** 0.5 * jnp.abs(jnp.diag(matrix)))
+        error = epsilon(matrix) ** 0.5 * jnp.abs(jnp.diag(matrix))
+        matrix += jnp.diag(jnp.where(pinned, 0, margin + jnp.where(margin < 0, 0, error)))
         unit = 1 / jnp.sqrt(row_sizes(matrix))
         return self._replace(matrix=matrix * jnp.outer(unit, unit)), unit
 

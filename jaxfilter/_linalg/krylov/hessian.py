@@ -1,4 +1,4 @@
-"""The `Hessian` that is known only by its products. docs/stopping.md states its estimates."""
+"""The `Hessian` that is known only by its products. docs/stopping-terms.md states its estimates."""
 
 import functools
 from collections.abc import Callable

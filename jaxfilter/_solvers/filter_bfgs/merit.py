@@ -130,6 +130,11 @@ class Objective(NamedTuple):
     def start(cls, problem: Program, x0: Float[Array, " n"]) -> Self:
         return cls(MinimumMonitor.start(problem, x0), jnp.full(2, -jnp.inf, x0.dtype))
 
+    @staticmethod
+    def algebra_for(problem: Program) -> Dense | Krylov:
+        """The form in which the stopping test holds its differences of the gradient."""
+        return Dense() if isinstance(problem.algebra, Dense) else Krylov()
+
     @property
     def at_saddle(self) -> Bool[Array, ""]:
         return self.monitor.at_saddle
@@ -175,8 +180,7 @@ class Objective(NamedTuple):
         stats: Stats,
         failure: Array,
     ) -> Self:
-        algebra = Dense() if isinstance(problem.algebra, Dense) else Krylov()
-        problem = problem.using(algebra, exact_hessian=False)
+        problem = problem.using(self.algebra_for(problem), exact_hessian=False)
         # At a saddle each test costs a Hessian, so we repeat it only if something has changed.
         monitor = lax.cond(
             accepted | (failure != RUNNING),

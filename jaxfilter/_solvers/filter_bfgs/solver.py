@@ -115,8 +115,10 @@ class FilterBFGS(Solver):
     def _algebra(self) -> Krylov | None:
         return Krylov() if self.limited_memory else None
 
-    def _certificate(self, problem: Equations) -> Certificate:
-        return Certificate(Differences())
+    def _certificate(self, problem: Equations | Program) -> Certificate:
+        if isinstance(problem, Equations):
+            return Certificate(Differences())
+        return Certificate(Objective.algebra_for(problem), problem.has_second_derivatives)
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
         merit: SumOfSquares | Objective

@@ -11,8 +11,7 @@ Newton steps on the active set, Levenberg-Marquardt restoration, restarts, and h
 docs/filter-interior-point.md lists the departures.
 """
 
-import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -71,10 +70,6 @@ class FilterInteriorPoint(Solver):
     @property
     def _sparse(self) -> bool | None:
         return self.sparse
-
-    def _specialised(self, problem: Program, unknowns: Any, args: tuple) -> Self:
-        is_sparse = self.sparse is not False and problem.prefers_sparse
-        return dataclasses.replace(self, sparse=is_sparse)
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         mu = jnp.asarray(self.initial_barrier)

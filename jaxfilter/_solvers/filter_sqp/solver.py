@@ -29,6 +29,7 @@ from jaxfilter._solvers.filter_sqp.restoration import with_restoration
 from jaxfilter._solvers.filter_sqp.state import CORRECT, RESTORE, SQP, START, Outcome, State
 from jaxfilter._solvers.filter_sqp.steihaug_step import MatrixFreeModel
 from jaxfilter._solvers.with_algebra import SolverWithAlgebra
+from jaxfilter._termination.certificate import Certificate
 from jaxfilter._termination.minimum import MinimumMonitor
 from jaxfilter._termination.stationarity import is_rounding
 
@@ -84,6 +85,9 @@ class FilterSQP(SolverWithAlgebra):
         # Differences of the gradient would step outside the bounds.
         bounds = {"bounds"} if self._algebra.matrix_free and self.exact_hessian else set()
         return {"minimize", "equality constraints"} | bounds
+
+    def _certificate(self, problem: Program) -> Certificate:
+        return Certificate(self._algebra, self.exact_hessian or problem.has_second_derivatives)
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
         problem = problem.using(self._algebra)

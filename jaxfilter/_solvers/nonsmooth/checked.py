@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one
 from jaxfilter._engine.protocol import Solver, Wrapper
@@ -19,12 +19,7 @@ class _State(NamedTuple):
     inner: Any
     least_size: Float[Array, " n"]
     window: Window
-    kinks: Kinks
-    status: Int[Array, ""]
-
-    @property
-    def result(self) -> Result:
-        return self.inner.result._replace(status=self.status, kinks=self.kinks)
+    result: Result
 
 
 class CheckedAtKinks(Wrapper):
@@ -36,11 +31,13 @@ class CheckedAtKinks(Wrapper):
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         least_size = jnp.minimum(positive_or_one(jnp.abs(x0)), 1)
         inner, kinks = self.solver._init(problem, x0), Kinks.none(self.switch_count, x0)
-        return _State(inner, least_size, Window.start(x0), kinks, inner.result.status)
+        result = inner.result._replace(kinks=kinks, doubt=None)
+        return _State(inner, least_size, Window.start(x0), result)
 
     def _attempt(self, problem: Any, state: _State) -> tuple[_State, Describe]:
         inner, describe = self.solver._attempt(problem, state.inner)
-        result, window = inner.result, state.window.after(describe().x)
+        result = self._certificate(problem).if_doubtful(problem, inner.result)
+        window = state.window.after(describe().x)
         size, eps = jnp.maximum(jnp.abs(result.x), state.least_size), epsilon(result.x)
 
         # A first-order method may well recover from a standstill, but a Newton method does not.
@@ -61,4 +58,5 @@ class CheckedAtKinks(Wrapper):
         )
         is_blocked = jnp.where(result.success, kinks.descends, kinks.is_on_kink)
         status = jnp.where(is_blocked, Status.NONSMOOTH.value, result.status)
-        return _State(inner, state.least_size, window, kinks, status), describe
+        result = result._replace(status=status, kinks=kinks)
+        return _State(inner, state.least_size, window, result), describe

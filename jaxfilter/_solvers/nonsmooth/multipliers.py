@@ -55,7 +55,7 @@ class MethodOfMultipliers(Solver):
     def _handles(self) -> set[str]:
         return self.solver._handles | {"least_squares"}
 
-    def _follows(self, problem: Any, failure: Result) -> Bool[Array, ""]:
+    def _follows(self, failure: Result) -> Bool[Array, ""]:
         return failure.status == Status.NONSMOOTH.value
 
     def _init(self, problem: Equations | Program, x0: Float[Array, " n"]) -> _State:
@@ -63,7 +63,7 @@ class MethodOfMultipliers(Solver):
         widths = _schedule(problem)[0] * _reach(problem, x0, size_at(problem, scaling, x0))
         signature = jnp.clip(z / widths, -1, 1)
         inner = self.solver._init(_smoothed(problem, scaling, signature, widths), x0 / scaling.x)
-        result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0))
+        result = inner.result._replace(x=x0, kinks=Kinks.none(z.size, x0), doubt=None)
         if isinstance(problem, Equations):
             result = result._replace(
                 value=jnp.zeros(problem.residual.size, x0.dtype), multipliers=None
@@ -103,7 +103,8 @@ class MethodOfMultipliers(Solver):
 
     def _next_round(self, problem: Equations | Program, program: Program, state: _State) -> _State:
         """Update the multipliers, test the point, and begin the next smooth solve from it."""
-        found, stats, scaling = state.inner.result, state.result.stats, state.scaling
+        found = state.inner.result._replace(doubt=None)
+        stats, scaling = state.result.stats, state.scaling
         x, old, widths = found.x * scaling.x, state.signature, state.widths
         size, eps = size_at(problem, scaling, x), epsilon(x)
         z = switched(problem.functions, x, lambda z, i: _secant(z, old[i], widths[i]))[1].z

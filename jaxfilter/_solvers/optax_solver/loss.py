@@ -19,9 +19,9 @@ from jaxfilter._problem.equations import Equations
 from jaxfilter._problem.program import Point as ProgramPoint
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
+from jaxfilter._termination.certificate import Certificate
 from jaxfilter._termination.fit import FitMonitor, zero_columns
 from jaxfilter._termination.minimum import MinimumMonitor
-from jaxfilter._tracing.walker import can_trace
 
 _TEST_EVERY = 10  # evaluations, which together cost about as much as one test of a fit
 _MOST_COLUMNS = 16  # up to this size, a Jacobian costs no more than the estimates that replace it
@@ -56,6 +56,11 @@ class Minimising(NamedTuple):
         """The violation and the objective, as a history shows them."""
         return jnp.zeros_like(at.loss), at.loss
 
+    @property
+    def certificate(self) -> Certificate:
+        """Differences of the gradient would cross the bounds."""
+        return Certificate(Krylov(), self.problem.has_bounds or self.problem.has_second_derivatives)
+
     def start(self, x0: Float[Array, " n"]) -> MinimumMonitor:
         return MinimumMonitor.start(self.problem, x0)
 
@@ -66,9 +71,7 @@ class Minimising(NamedTuple):
         point = ProgramPoint.unevaluated(problem, at.x)
         point = point._replace(objective=at.loss, gradient=at.gradient)
         multipliers = jnp.where(problem.held(at.x, at.gradient), -at.gradient, 0)
-        # Differences of the gradient would cross the bounds.
-        exact = problem.has_bounds or _has_second_derivatives(problem, at.x)
-        problem = problem.using(Krylov(), exact_hessian=exact)
+        problem = problem.using(Krylov(), self.certificate.exact_hessian)
         new = old.observe(problem, point, multipliers, None, stats, failure)
 
         # The slopes met in an overshoot would loosen the test of a problem in small units.
@@ -104,6 +107,10 @@ class Fitting(NamedTuple):
     def figures(self, at: Sample) -> tuple[Array, Array | None]:
         return norm(at.output), None
 
+    @property
+    def certificate(self) -> Certificate:
+        return Certificate(Dense() if self.problem.unknowns.size <= _MOST_COLUMNS else Krylov())
+
     def start(self, x0: Float[Array, " n"]) -> FitMonitor:
         return FitMonitor.start(self.problem, x0)
 
@@ -127,10 +134,11 @@ class Fitting(NamedTuple):
             lambda: old,
         )
         best = best._replace(status=new.result.status, optimality=new.result.optimality)
-        return _with_result(new, select(new.result.success, new.result, best))
+        is_answer = new.result.success | new.result.is_doubtful
+        return _with_result(new, select(is_answer, new.result, best))
 
     def _tested(self, monitor: FitMonitor, at: Result, stats: Stats, failure: Array) -> FitMonitor:
-        problem = self.problem.using(Dense() if at.x.size <= _MOST_COLUMNS else Krylov())
+        problem = self.problem.using(self.certificate.algebra)
         point = problem.linearise(at.x, at.value)
         is_last = (failure != RUNNING) | (stats.steps >= problem.max_steps)
         wanted = is_last | monitor.may_pass(problem, point)
@@ -161,7 +169,3 @@ def _ended(result: Result, failure: Int[Array, ""]) -> Result:
 
 def _with_result(monitor: FitMonitor, result: Result) -> FitMonitor:
     return monitor._replace(root=monitor.root._replace(result=result))
-
-
-def _has_second_derivatives(problem: Program, x: Array) -> bool:
-    return can_trace(lambda x: problem.hessian_products(x, jnp.zeros_like(x)).operator()(x), x)

@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfilter._arrays import all_finite, epsilon, select
-from jaxfilter._engine.protocol import Method, Solver
+from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Report, full_step_report
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._result import Result, Status, count, first_status
 from jaxfilter._solvers.optax_solver.loss import Fitting, Minimising, Sample, objective_of
+from jaxfilter._termination.certificate import Certificate
 from jaxfilter._tracing.layout import Layout
 
 # These are heuristics of ours.
@@ -92,7 +93,7 @@ class OptaxSolver(Solver):
                 "For example: `jf.OptaxSolver(optax.adam(1e-2))`."
             )
 
-    def _specialised(self, problem: Any, unknowns: Unknowns, args: tuple) -> Method:
+    def _specialised(self, problem: Any, unknowns: Unknowns, args: tuple) -> Solver:
         """Trace the optimiser, so that a learning rate that it closes over becomes data."""
         objective, layout, x0 = objective_of(problem), unknowns.layout, unknowns.start
 
@@ -104,6 +105,9 @@ class OptaxSolver(Solver):
 
         examples = jax.eval_shape(lambda x: (objective.sample(x), begin(x)), x0)
         return OptaxSolver(_TracedOptimizer(_Traced(begin, x0), _Traced(propose, *examples)))
+
+    def _certificate(self, problem: Any) -> Certificate:
+        return objective_of(problem).certificate
 
     def _init(self, problem: Any, x0: Float[Array, " n"]) -> _State:
         objective, zero = objective_of(problem), jnp.int32(0)

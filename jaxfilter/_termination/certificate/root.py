@@ -1,17 +1,12 @@
-"""The certificate of a root, for a point that a solver's quick test has left in doubt.
-
-It is a stage of its own, so no solver's step holds it. docs/stopping.md states it in words.
-"""
+"""The certificate of a root, where G is the residual."""
 
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, finite_or_zero, positive_or_one, select
-from jaxfilter._linalg.choice import LinearAlgebra
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._linalg.operators import Subproblem
 from jaxfilter._problem.equations import FLOOR, Equations, Point
@@ -19,41 +14,34 @@ from jaxfilter._result import Result, Status, first_of
 from jaxfilter._termination.noise import MARGIN, MOST_UNCERTAINTY, Samples, default_tolerance
 
 
-class Certificate(eqx.Module):
-    """Judges the doubtful results of a solver: a failure may pass, and a success may fail."""
+def certified_root(problem: Equations, result: Result) -> Int[Array, ""]:
+    point, tol = problem.linearise(result.x, result.value), default_tolerance(result.x)
+    errors = _Errors.of(problem, point, result.success)
+    size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
+    floor = problem.rounding_floor(point, sizes) + FLOOR * epsilon(size) * errors.ambient_terms
+    is_small = (size <= floor) | errors.is_accurate
 
-    algebra: LinearAlgebra
+    def vanishes(samples: Samples) -> Bool[Array, " m"]:
+        """F is within its rounding or its noise, and is far larger on the line."""
+        level = jnp.where(is_small, jnp.maximum(size, floor), floor + samples.noise)
+        is_below_floor = (size <= floor) & (samples.terms <= MARGIN**2 * floor)
+        return (size == 0) | is_below_floor | ((size <= level) & samples.stand_out_from(level))
 
-    def __call__(self, problem: Equations, result: Result) -> Result:
-        problem, typical = problem.using(self.algebra), result.doubt
-        point, tol = problem.linearise(result.x, result.value), default_tolerance(result.x)
-        errors = _Errors.of(problem, point, result.success)
-        size, sizes = jnp.abs(point.residual), point.jacobian.resolvable(jnp.abs(point.x))
-        floor = problem.rounding_floor(point, sizes) + FLOOR * epsilon(size) * errors.ambient_terms
-        is_small = (size <= floor) | errors.is_accurate
+    samples = Samples.around(problem, point, errors.correction, result.doubt, vanishes)
+    is_root, is_noise = vanishes(samples), size <= samples.noise
 
-        def vanishes(samples: Samples) -> Bool[Array, " m"]:
-            """F is within its rounding or its noise, and is far larger on the line."""
-            level = jnp.where(is_small, jnp.maximum(size, floor), floor + samples.noise)
-            is_below_floor = (size <= floor) & (samples.terms <= MARGIN**2 * floor)
-            return (size == 0) | is_below_floor | ((size <= level) & samples.stand_out_from(level))
+    # The correction is one sample of the noise's effect, and may be small by chance.
+    uncertainty = jnp.maximum(errors.effect, samples.deviation * errors.condition)
+    terms = point.jacobian.terms(jnp.maximum(sizes, tol**0.5 * result.doubt))
+    has_digits = uncertainty <= MOST_UNCERTAINTY * jnp.maximum(terms, errors.ambient_terms)
 
-        samples = Samples.around(problem, point, errors.correction, typical, vanishes)
-        is_root, is_noise = vanishes(samples), size <= samples.noise
-
-        # The correction is one sample of the noise's effect, and may be small by chance.
-        uncertainty = jnp.maximum(errors.effect, samples.deviation * errors.condition)
-        terms = point.jacobian.terms(jnp.maximum(sizes, tol**0.5 * typical))
-        has_digits = uncertainty <= MOST_UNCERTAINTY * jnp.maximum(terms, errors.ambient_terms)
-
-        passed = Status.CONVERGED if problem.tol is None else Status.STALLED
-        status = first_of(
-            Status.STALLED,
-            (is_root.all() & (errors.is_accurate | has_digits.all()), passed),
-            ((is_root | is_noise).all(), Status.ILL_CONDITIONED),
-            (~result.success, result.status),
-        )
-        return result._replace(status=status, doubt=None)
+    passed = Status.CONVERGED if problem.tol is None else Status.STALLED
+    return first_of(
+        Status.STALLED,
+        (is_root.all() & (errors.is_accurate | has_digits.all()), passed),
+        ((is_root | is_noise).all(), Status.ILL_CONDITIONED),
+        (~result.success, result.status),
+    )
 
 
 class _Errors(NamedTuple):

@@ -1,0 +1,141 @@
+"""The KKT conditions of a program on its active set, G(x, λ) = 0, and Newton's method for them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one
+from jaxfilter._linalg.kkt_system import KKTTerms
+from jaxfilter._linalg.krylov.steihaug import truncated_cg
+from jaxfilter._linalg.linear_map import Product
+from jaxfilter._problem.program import Point, Program
+from jaxfilter._problem.scaling import Scaling
+from jaxfilter._termination.noise import MARGIN
+from jaxfilter._termination.stationarity import near_limits
+
+# From a value of G to the step and the change in λ that would cancel it.
+Solve = Callable[[Float[Array, " n+m"]], tuple[Float[Array, " n"], Float[Array, " m"]]]
+
+
+class Linearised(NamedTuple):
+    """G and its derivative at a point. A step is a change in x, divided by the `sizes`."""
+
+    problem: Program
+    point: Point
+    multipliers: Float[Array, " n+m"]
+    held: Bool[Array, " n+m"]  # the active set
+    hessian: Any  # a `StoredHessian`, or `HessianProducts` if the problem is matrix-free
+    hessian_times: Product
+    sizes: Float[Array, " n"]
+    gradient_terms: Float[Array, " n"]  # |∇f| + |J|ᵀ |λ|
+    terms: Float[Array, " n"]  # those, and |H| times the sizes
+
+    @classmethod
+    def at(cls, problem: Program, x: Array, multipliers: Array, sizes: Array) -> Self:
+        """Equalities are held, and so is a limit that is violated, or near and pressed against."""
+        n, point = x.size, problem.evaluate(x)
+        at_lower, at_upper = near_limits(problem, point)
+        is_pressed = jnp.where(multipliers > 0, at_upper, at_lower & (multipliers < 0))
+        held = is_pressed | problem.limits.is_fixed | (problem.excess(point.rows) != 0)
+        of_rows = jnp.where(held, multipliers, 0)[n:]
+        of_bounds = -point.gradient - of_rows @ point.jacobian
+        pinned = held[:n] & (of_bounds * jnp.sign(multipliers[:n]) > 0)
+        pinned |= problem.bounds.blocks(x, of_bounds)
+        multipliers = joined([jnp.where(pinned, of_bounds, 0), of_rows])
+
+        if problem.exact_hessian and not problem.matrix_free:
+            hessian = problem.hessian(x, of_rows)
+        else:
+            hessian = problem.hessian_for_test(x, multipliers, jnp.array(True))
+        gradient_terms = jnp.abs(point.gradient) + jnp.abs(of_rows) @ abs(point.jacobian)
+        (curvature_terms,) = hessian.absolute_products(jnp.where(pinned, 0, sizes))
+        terms = (jnp.where(pinned, 0, gradient_terms + more) for more in (0, curvature_terms))
+        held = joined([pinned, held[n:]])
+        return cls(problem, point, multipliers, held, hessian, hessian.operator(), sizes, *terms)
+
+    @property
+    def optimality(self) -> Float[Array, ""]:
+        slopes = self.point.lagrangian_gradient(self.multipliers)
+        return jnp.where(self.terms > 0, jnp.abs(slopes) / self.terms, 0).max()
+
+    @property
+    def is_stationary(self) -> Bool[Array, ""]:
+        """Whether each slope and each violation is within the tolerance of its terms."""
+        tol, excess = self.problem.tolerance, jnp.abs(self.problem.excess(self.point.rows))
+        return (self.optimality <= tol) & (excess <= tol * self.point.terms(self.sizes)).all()
+
+    @property
+    def shift(self) -> Float[Array, " n"]:
+        """The error of H, which is added to its diagonal so that a flat direction has a step.
+
+        Beside a curved valley of minima, H is also indefinite in proportion to the slopes.
+        """
+        eps = epsilon(self.sizes) ** (1 if self.problem.exact_hessian else 2 / 3)
+        return MARGIN * (eps + self.optimality / 2) * self.terms / self.sizes
+
+    def is_flat(self, step: Float[Array, " n"]) -> Bool[Array, ""]:
+        """Whether the curvature along a step is no more than its error."""
+        move = self.sizes * (step / positive_or_one(norm(step)))
+        return move @ self.hessian_times(move) <= move @ (self.shift * move)
+
+    def remainder(self, step: Float[Array, " n"]) -> Float[Array, " n+m"]:
+        """G after a step, less the change that its derivative predicts."""
+        problem, point, n = self.problem, self.point, step.size
+        x = problem.bounds.project(point.x + jnp.where(self.held[:n], 0, self.sizes * step))
+        slopes = problem.lagrangian_gradient(problem.off_bounds(x), self.multipliers[n:])
+        limits = jnp.where(self._is_nearer_upper, problem.limits.upper, problem.limits.lower)
+        gaps = problem.values(x) - limits[n:] - point.jacobian @ (x - point.x)
+        remainder = joined([slopes - self.hessian_times(x - point.x), gaps])
+        return jnp.where(joined([~self.held[:n], self.held[n:]]), remainder, 0)
+
+    def corrected(self, step: Array, multiplier_step: Array) -> tuple[Array, Array]:
+        """x and the multipliers after a correction. One of the wrong sign lets its limit go."""
+        multipliers = self.multipliers + joined([0 * step, multiplier_step])
+        is_wrong = jnp.where(self._is_nearer_upper, multipliers < 0, multipliers > 0)
+        is_kept = self.held & (~is_wrong | self.problem.limits.is_fixed)
+        x = self.problem.bounds.project(self.point.x + self.sizes * step)
+        return x, jnp.where(is_kept, multipliers, 0)
+
+    def solver(self) -> Solve:
+        return self._by_products if self.problem.matrix_free else self._factorised()
+
+    def _by_products(self, side: Array) -> tuple[Array, Array]:
+        """Conjugate gradients. There are no constraints but bounds."""
+        sizes, shift, diagonal = self.sizes, self.shift, positive_or_one(self.terms / self.sizes)
+        found = truncated_cg(
+            lambda v: self.hessian_times(v) + shift * v,
+            side,
+            self.hessian.preconditioner or (lambda v: v / diagonal),
+            forcing=epsilon(sizes) ** 0.5,
+            radius=norm(sizes),
+            held=self.terms == 0,
+        )
+        return found.step / sizes, side[:0]
+
+    def _factorised(self) -> Solve:
+        sizes, n = self.sizes, self.sizes.size
+        pinned, held = self.held[:n], self.held[n:]
+        rows = 1 / positive_or_one(abs(self.point.jacobian) @ jnp.where(pinned, 0, sizes))
+        scaling = Scaling(sizes, 1 / positive_or_one((self.terms * sizes).max()), rows)
+        shift = jnp.where(self.terms > 0, scaling.slopes * self.shift * sizes, epsilon(sizes))
+        dual = (~held).astype(sizes.dtype)
+        system = scaling.of_hessian(self.hessian).kkt_system(
+            scaling.of(self.point).jacobian,
+            KKTTerms(scaling.objective, shift, dual, pinned, held, 0 * sizes, 0 * dual),
+            jnp.ones_like(sizes),
+        )
+        factors, _ = system.factorise()
+
+        def solve(side: Array) -> tuple[Array, Array]:
+            top, bottom = -scaling.slopes * side[:n], -rows * side[n:]
+            step, multiplier_step = system._replace(top=top, bottom=bottom).solve(factors)
+            return step, multiplier_step * rows / scaling.objective
+
+        return solve
+
+    @property
+    def _is_nearer_upper(self) -> Bool[Array, " n+m"]:
+        lower, upper = self.problem.limits
+        return upper - self.point.rows < self.point.rows - lower

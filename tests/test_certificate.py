@@ -1,0 +1,97 @@
+"""Minima at which small slopes say little of the error in x."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfilter as jf
+
+slow = pytest.mark.slow
+ANSWER = np.array([1.5, -0.7, 2.0, 1.1])
+SOLVERS = [
+    pytest.param(jf.FilterSQP(), id="SQP"),
+    pytest.param(jf.FilterInteriorPoint(), id="interior", marks=slow),
+    pytest.param(jf.FilterInteriorPoint(sparse=True), id="sparse", marks=slow),
+    pytest.param(jf.FilterSQP(matrix_free=True), id="matrix-free", marks=slow),
+    pytest.param(jf.FilterBFGS(), id="BFGS", marks=slow),
+]
+
+
+def orthonormal(rng, rows):
+    return np.linalg.qr(rng.normal(size=(rows, 4)))[0]
+
+
+def squares(x, design, data):
+    return jnp.square(design @ x - data).sum()
+
+
+def solve(fn, solver, dtype, start, *args):
+    start, args = jax.tree.map(lambda a: jnp.asarray(a, dtype), (start, args))
+    return jf.minimize(fn, start, args, solver=solver)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_float32_regression_gets_the_digits_that_its_gradient_holds(solver):
+    """The Hessian's condition is that of the design, squared. One column may also be redundant."""
+    rng = np.random.default_rng(0)
+    for condition in np.repeat([1e1, 1e2, 5e2, 3e3], 5):
+        design = orthonormal(rng, 30) * np.geomspace(1, 1 / condition, 4) @ orthonormal(rng, 4)
+        start = ANSWER + rng.normal(size=4)
+        sol = solve(squares, solver, "float32", start, design, design @ ANSWER)
+        assert sol.success or (condition > 1e3 and sol.status == jf.Status.ILL_CONDITIONED)
+        assert not sol.success or np.allclose(sol.x, ANSWER, rtol=3e-3, atol=0)
+
+        design, data = rng.normal(size=(30, 4)), rng.normal(size=30)
+        design[:, 3] = design[:, 0] + design[:, 1]
+        sol = solve(squares, solver, "float32", start, design, data)
+        assert sol.success
+        assert_allclose(design @ sol.x, design @ np.linalg.lstsq(design, data)[0], atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_multiple_minimum_that_mixes_the_unknowns(solver):
+    def valley(x, rotation):
+        u = rotation @ (x - ANSWER)
+        return u[:3] @ u[:3] + u[3] ** 4
+
+    rng = np.random.default_rng(1)
+    sol = solve(valley, solver, "float64", ANSWER + rng.normal(size=4), orthonormal(rng, 4))
+    assert sol.success
+    assert_allclose(sol.x, ANSWER, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_separated_group_whose_tail_mixes_the_unknowns(solver):
+    def logit(x, design, outcomes):
+        return (jnp.logaddexp(0, design @ x) - outcomes * (design @ x)).sum()
+
+    rng, group = np.random.default_rng(2), np.arange(30) < 8
+    for dtype in ["float32", "float64"] * 5:
+        design = np.c_[np.ones(30), rng.normal(size=(30, 2)), group] @ orthonormal(rng, 4)
+        sol = solve(logit, solver, dtype, np.zeros(4), design, group | (np.arange(30) % 2 == 0))
+        assert sol.status in (jf.Status.DIVERGED, jf.Status.ILL_CONDITIONED)
+
+
+@slow
+def test_a_refined_point_has_its_own_figures_in_a_batch_and_by_hand():
+    """The Hessian has a condition of 1e12, and no limit is active."""
+    rng = np.random.default_rng(3)
+    design = orthonormal(rng, 30) * np.geomspace(1, 1e-6, 4) @ orthonormal(rng, 4)
+    options = {
+        "bounds": (-9.0, None),
+        "constraints": jf.Inequality(lambda x, *_: x.sum(), upper=50),
+        "args": (design, design @ ANSWER),
+    }
+    starts = ANSWER + rng.normal(size=(3, 4))
+    batch = jax.vmap(lambda x0: jf.minimize(squares, x0, **options))(starts)
+    assert batch.success.all()
+    assert_allclose(batch.x, np.broadcast_to(ANSWER, (3, 4)), rtol=1e-6)
+    assert (batch.fun < 1e-22).all()
+
+    state = jf.init(jf.minimize, squares, starts[0], **options)
+    state = jax.lax.while_loop(lambda state: state.running, jf.step, state)
+    assert_allclose(state.x, ANSWER, rtol=1e-6)
