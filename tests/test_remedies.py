@@ -34,11 +34,11 @@ def test_more_steps_or_a_better_start():
 def test_a_looser_tolerance_or_float64(dtype, too_fine, advice):
     def solve(dtype, tol):
         start = jnp.asarray(100, dtype)
-        return jf.root(lambda x: x**2 - 20002, start, solver=jf.Newton(), tol=tol)
+        return jf.root(lambda x: x**2 - 20001, start, solver=jf.Newton(), tol=tol)
 
     failure, status = solve(dtype, too_fine), jf.Status.STALLED
-    assert_mends(failure, status, advice, solve(dtype, 0.01), 20002**0.5, atol=1e-4)
-    assert_mends(failure, status, advice, solve("float64", 1e-6), 20002**0.5)
+    assert_mends(failure, status, advice, solve(dtype, 0.01), 20001**0.5, atol=1e-4)
+    assert_mends(failure, status, advice, solve("float64", 1e-6), 20001**0.5)
 
 
 def test_a_constraint_whose_gradient_does_not_vanish():

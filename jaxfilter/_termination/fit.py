@@ -65,7 +65,8 @@ class FitMonitor(NamedTuple):
 
         # Near a minimum, rounding hides which of two points is the better.
         ending = stuck | (stats.steps >= problem.max_steps)
-        is_as_low = point.norm <= (1 + epsilon(cosine) ** 0.5) * best.violation
+        rounding = epsilon(cosine) ** 0.5 * point.norm + norm(problem.fit_floor(point))
+        is_as_low = point.norm <= best.violation + rounding
         is_doubtful = jnp.where(passes, is_doubtful, decides & ending & is_as_low)
         result = select(passes | is_doubtful, here.in_doubt(is_doubtful, root.typical), best)
 

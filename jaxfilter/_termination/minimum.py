@@ -166,6 +166,9 @@ class MinimumMonitor(NamedTuple):
             step = jnp.where(sizes < self.sizes.least, 0, point.x - self.x)
             recession = recession.after(step, self.gradient, point.gradient, sizes)
             is_level = _is_level(problem, point, assessment, recession.step, passes)
+            # A tail with no other terms stays in proportion to them, so only its end tells.
+            is_faint = (jnp.abs(point.gradient) <= epsilon(step) ** 2 * self.sizes.slopes).all()
+            is_level |= ending & is_faint & (recession.step / sizes @ (point.x / sizes) > 0)
             has_levelled_off = recession.is_endless(is_level, problem.bounds, hessian, sizes)
 
         problem = problem.with_units(sizes)
