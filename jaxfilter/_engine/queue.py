@@ -26,6 +26,7 @@ from jaxfilter._result import Result
 # For a CPU. docs/architecture.md has the reasons.
 _CACHE, _OUTER_CACHE = 3 * 2**17, 2**21  # bytes
 _FEWEST_LANES, _MOST_LANES = 12, 160
+_SMALL_STATE = 256  # bytes, of a solver whose step is small
 _REFILL_STEPS = 2  # small steps that cost as much as a refill
 _MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has failed
 
@@ -161,7 +162,7 @@ def _lane_counts(
     elif kept <= jacobians <= _OUTER_CACHE // _FEWEST_LANES:
         fitting = _FEWEST_LANES
     lanes = int(min(fitting, _MOST_LANES, batch.most_jobs))
-    is_cheaper_than_refill = fitting >= _MOST_LANES
+    is_cheaper_than_refill = fitting >= _MOST_LANES and kept <= _SMALL_STATE
     return lanes, _REFILL_STEPS * lanes if is_cheaper_than_refill else 0
 
 
