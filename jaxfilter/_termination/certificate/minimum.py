@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, joined, norm, select
+from jaxfilter._linalg.choice import Dense
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Result, Status, first_status
@@ -20,7 +21,7 @@ from jaxfilter._termination.noise import MARGIN, MOST_UNCERTAINTY
 
 # These are heuristics of ours.
 _SAMPLES = 3
-_MOST_CORRECTIONS = 40
+_MOST_CORRECTIONS = 100
 _NEGLIGIBLE = 1e-4  # along a flat direction, as at the minimum of x⁶, corrections shrink no further
 
 
@@ -42,9 +43,11 @@ def certified_minimum(problem: Program, result: Result) -> Result:
         found = _Corrections.of(system, state.last)
         error, noise = jnp.abs(found.step).max(), jnp.abs(found.noise).max()
 
+        # Until a correction has removed the slopes, their shift makes a weak direction look flat.
+        is_first = state.corrections == 0
         has_settled = (error <= tol) | (error <= MARGIN * noise)
-        has_settled |= (error <= _NEGLIGIBLE) & system.is_flat(found.step)
-        has_settled &= system.is_stationary | (state.corrections == 0)
+        has_settled |= (error <= _NEGLIGIBLE) & system.is_flat(found.step) & ~is_first
+        has_settled &= is_first | system.is_stationary
         has_digits = jnp.maximum(error, noise) <= MOST_UNCERTAINTY
         is_undetermined = (noise > 0) & system.is_flat(found.noise)
         is_last = (state.corrections == _MOST_CORRECTIONS) | ~(error < jnp.inf)
@@ -61,7 +64,7 @@ def certified_minimum(problem: Program, result: Result) -> Result:
             optimality=system.optimality,
             multipliers=system.multipliers,
         )
-        best = select(system.is_stationary & (state.corrections > 0), here, state.result)
+        best = select(system.is_stationary & ~is_first, here, state.result)
         ahead = system.corrected(found.step, found.multiplier_step)
         return _Refinement(best._replace(status=status), *ahead, found.step, state.corrections + 1)
 
@@ -88,13 +91,13 @@ class _Corrections(NamedTuple):
         def needs_samples(step: Array) -> Bool[Array, ""]:
             """Not while the corrections keep their direction, which noise would not.
 
-            Where each solve is dear, nor if δ is so small that a large noise would rarely give it.
+            In a large problem, nor if δ is so small that a large noise would rarely give it.
             """
             error, is_flat = jnp.abs(step).max(), system.is_flat(step)
             is_steady = jnp.where(last.any(), step @ last > 0, ~is_flat)
             is_steady &= error > jnp.where(is_flat, _NEGLIGIBLE, problem.tolerance)
             is_tiny = ~is_flat & (error <= jnp.minimum(problem.tolerance, MOST_UNCERTAINTY**2))
-            return ~is_steady & ~(is_tiny & problem.matrix_free)
+            return ~is_steady & (~is_tiny | isinstance(problem.algebra, Dense))
 
         # A loop, so that the solve is compiled once. It takes G, then the samples, and then x.
         def next_solve(state: tuple) -> tuple:
