@@ -27,6 +27,10 @@ def squares(x, design, data):
     return jnp.square(design @ x - data).sum()
 
 
+def quartic(x):
+    return ((x - ANSWER.astype(x.dtype)) ** 4).sum()
+
+
 def solve(fn, solver, dtype, start, *args):
     start, args = jax.tree.map(lambda a: jnp.asarray(a, dtype), (start, args))
     return jf.minimize(fn, start, args, solver=solver)
@@ -74,6 +78,36 @@ def test_a_separated_group_whose_tail_mixes_the_unknowns(solver):
         design = np.c_[np.ones(30), rng.normal(size=(30, 2)), group] @ orthonormal(rng, 4)
         sol = solve(logit, solver, dtype, np.zeros(4), design, group | (np.arange(30) % 2 == 0))
         assert sol.status in (jf.Status.DIVERGED, jf.Status.ILL_CONDITIONED)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_hinge_is_flat_where_a_softmax_is_a_tail(dtype):
+    """Both are level to one side, and neither is known to be smooth."""
+
+    def hinge(x, design):
+        return jnp.square(jnp.maximum(1 - design @ x, 0)).sum()
+
+    def choices(x, counts):
+        return -counts @ jax.nn.log_softmax(x)
+
+    rng, solver = np.random.default_rng(4), jf.FilterSQP()
+    for _ in range(20):
+        start, design = 3 * rng.normal(size=4), 1 + 0.3 * rng.normal(size=(6, 4))
+        sol = solve(hinge, solver, dtype, start, design)
+        assert sol.success
+        assert sol.fun < 1e-9
+        assert not solve(
+            choices, solver, dtype, start, np.append(rng.integers(1, 30, 3), 0)
+        ).success
+
+
+@slow
+@pytest.mark.parametrize("distance", [1, 1e-5, 1e-6, 2e-7, 0])
+def test_a_quartic_minimum_passes_however_near_the_start(distance):
+    sol = solve(quartic, None, "float32", ANSWER + distance)
+    assert sol.success
+    assert_allclose(sol.x, ANSWER, rtol=1e-3)
 
 
 @slow

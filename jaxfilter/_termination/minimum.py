@@ -18,7 +18,6 @@ from jaxfilter._problem.scaling import Sizes
 from jaxfilter._result import RUNNING, Result, Stats, Status, first_status
 from jaxfilter._termination.curvature import CriticalCone
 from jaxfilter._termination.multipliers import are_bounded
-from jaxfilter._termination.noise import MARGIN
 from jaxfilter._termination.recession import Recession
 from jaxfilter._termination.stationarity import Assessment, assess, gaps, near_limits, row_floor
 
@@ -275,7 +274,7 @@ def _critical_cone(
     margin = error**0.75
     if is_strict and problem.tol is None:
         slopes = jnp.abs(point.lagrangian_gradient(multipliers)) / slope_unit
-        margin = -(slopes.max() + epsilon(tol)) / (MARGIN * tol)
+        margin = -(jnp.maximum(slopes.max(), assessment.optimality) + epsilon(tol)) / (2 * tol)
     return CriticalCone.of(
         hessian, point.jacobian, held, side, margin * slope_unit / problem.sizes(point.x)
     )

@@ -57,12 +57,12 @@ class Linearised(NamedTuple):
 
     @property
     def optimality(self) -> Float[Array, ""]:
+        """The largest slope, beside the largest terms. δ itself judges the weaker unknowns."""
         slopes = self.point.lagrangian_gradient(self.multipliers)
-        return jnp.where(self.terms > 0, jnp.abs(slopes) / self.terms, 0).max()
+        return (jnp.abs(slopes) * self.sizes).max() / self._variation
 
     @property
     def is_stationary(self) -> Bool[Array, ""]:
-        """Whether each slope and each violation is within the tolerance of its terms."""
         tol, excess = self.problem.tolerance, jnp.abs(self.problem.excess(self.point.rows))
         return (self.optimality <= tol) & (excess <= tol * self.point.terms(self.sizes)).all()
 
@@ -73,12 +73,21 @@ class Linearised(NamedTuple):
         Beside a curved valley of minima, H is also indefinite in proportion to the slopes.
         """
         eps = epsilon(self.sizes) ** (1 if self.problem.exact_hessian else 2 / 3)
-        return MARGIN * (eps + self.optimality / 2) * self.terms / self.sizes
+        largest = (
+            self._variation / self.sizes
+        )  # for an unknown whose own terms may have underflowed
+        terms = jnp.where(self.terms > epsilon(largest) ** 2 * largest, self.terms, largest)
+        return MARGIN * (eps + self.optimality / 2) * terms / self.sizes
 
     def is_flat(self, step: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether the curvature along a step is no more than its error."""
         move = self.sizes * (step / positive_or_one(norm(step)))
         return move @ self.hessian_times(move) <= move @ (self.shift * move)
+
+    def times(self, step: Float[Array, " n"]) -> Float[Array, " n+m"]:
+        """G_z times a step."""
+        move = self.sizes * step
+        return self._active(self.hessian_times(move), self.point.jacobian @ move)
 
     def remainder(self, step: Float[Array, " n"]) -> Float[Array, " n+m"]:
         """G after a step, less the change that its derivative predicts."""
@@ -86,9 +95,8 @@ class Linearised(NamedTuple):
         x = problem.bounds.project(point.x + jnp.where(self.held[:n], 0, self.sizes * step))
         slopes = problem.lagrangian_gradient(problem.off_bounds(x), self.multipliers[n:])
         limits = jnp.where(self._is_nearer_upper, problem.limits.upper, problem.limits.lower)
-        gaps = problem.values(x) - limits[n:] - point.jacobian @ (x - point.x)
-        remainder = joined([slopes - self.hessian_times(x - point.x), gaps])
-        return jnp.where(joined([~self.held[:n], self.held[n:]]), remainder, 0)
+        there = self._active(slopes, problem.values(x) - limits[n:])
+        return there - self.times((x - point.x) / self.sizes)
 
     def corrected(self, step: Array, multiplier_step: Array) -> tuple[Array, Array]:
         """x and the multipliers after a correction. One of the wrong sign lets its limit go."""
@@ -103,14 +111,15 @@ class Linearised(NamedTuple):
 
     def _by_products(self, side: Array) -> tuple[Array, Array]:
         """Conjugate gradients. There are no constraints but bounds."""
-        sizes, shift, diagonal = self.sizes, self.shift, positive_or_one(self.terms / self.sizes)
+        sizes, shift = self.sizes, self.shift
+        diagonal = jnp.maximum(self.terms / sizes, shift)
         found = truncated_cg(
             lambda v: self.hessian_times(v) + shift * v,
             side,
             self.hessian.preconditioner or (lambda v: v / diagonal),
             forcing=epsilon(sizes) ** 0.5,
             radius=norm(sizes),
-            held=self.terms == 0,
+            held=self.held,
         )
         return found.step / sizes, side[:0]
 
@@ -118,9 +127,8 @@ class Linearised(NamedTuple):
         sizes, n = self.sizes, self.sizes.size
         pinned, held = self.held[:n], self.held[n:]
         rows = 1 / positive_or_one(abs(self.point.jacobian) @ jnp.where(pinned, 0, sizes))
-        scaling = Scaling(sizes, 1 / positive_or_one((self.terms * sizes).max()), rows)
-        shift = jnp.where(self.terms > 0, scaling.slopes * self.shift * sizes, epsilon(sizes))
-        dual = (~held).astype(sizes.dtype)
+        scaling = Scaling(sizes, 1 / self._variation, rows)
+        shift, dual = scaling.slopes * self.shift * sizes, (~held).astype(sizes.dtype)
         system = scaling.of_hessian(self.hessian).kkt_system(
             scaling.of(self.point).jacobian,
             KKTTerms(scaling.objective, shift, dual, pinned, held, 0 * sizes, 0 * dual),
@@ -134,6 +142,16 @@ class Linearised(NamedTuple):
             return step, multiplier_step * rows / scaling.objective
 
         return solve
+
+    def _active(self, slopes: Array, rows: Array) -> Float[Array, " n+m"]:
+        """G has the slopes in the free unknowns, and the rows that are held."""
+        n = slopes.size
+        return joined([jnp.where(self.held[:n], 0, slopes), jnp.where(self.held[n:], rows, 0)])
+
+    @property
+    def _variation(self) -> Float[Array, ""]:
+        """Of the Lagrangian, when an unknown moves by its size."""
+        return positive_or_one((self.terms * self.sizes).max())
 
     @property
     def _is_nearer_upper(self) -> Bool[Array, " n+m"]:

@@ -17,6 +17,7 @@ from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Result, Status, first_status
 from jaxfilter._termination.certificate.kkt import Linearised
+from jaxfilter._termination.certificate.tail import is_tail
 from jaxfilter._termination.noise import MARGIN, MOST_UNCERTAINTY
 
 # These are heuristics of ours.
@@ -52,7 +53,7 @@ def certified_minimum(problem: Program, result: Result) -> Result:
         is_undetermined = (noise > 0) & system.is_flat(found.noise)
         is_last = (state.corrections == _MOST_CORRECTIONS) | ~(error < jnp.inf)
         status = first_status(
-            (has_settled & _levels_off(system, found.weakest), Status.DIVERGED),
+            (has_settled & is_tail(system, found.weakest), Status.DIVERGED),
             (has_settled & (has_digits | is_undetermined), Status.CONVERGED),
             ((has_settled & (noise > MOST_UNCERTAINTY)) | is_last, Status.ILL_CONDITIONED),
         )
@@ -80,7 +81,7 @@ class _Corrections(NamedTuple):
     step: Float[Array, " n"]  # δ
     multiplier_step: Float[Array, " m"]
     noise: Float[Array, " n"]  # the largest of its samples
-    weakest: Float[Array, " n"]  # x after one inverse iteration: its part in the flat directions
+    weakest: Float[Array, " n"]  # x − G_z⁻¹ G_z x, the part of x in the flat directions
 
     @classmethod
     def of(cls, system: Linearised, last: Float[Array, " n"]) -> Self:
@@ -89,61 +90,37 @@ class _Corrections(NamedTuple):
         zeros, no_rows = jnp.zeros_like(last), jnp.zeros_like(system.point.values)
 
         def needs_samples(step: Array) -> Bool[Array, ""]:
-            """Not while the corrections keep their direction, which noise would not.
+            """Not while the corrections keep a curved direction, which noise would not.
 
             In a large problem, nor if δ is so small that a large noise would rarely give it.
             """
-            error, is_flat = jnp.abs(step).max(), system.is_flat(step)
-            is_steady = jnp.where(last.any(), step @ last > 0, ~is_flat)
-            is_steady &= error > jnp.where(is_flat, _NEGLIGIBLE, problem.tolerance)
-            is_tiny = ~is_flat & (error <= jnp.minimum(problem.tolerance, MOST_UNCERTAINTY**2))
-            return ~is_steady & (~is_tiny | isinstance(problem.algebra, Dense))
+            error, tol = jnp.abs(step).max(), problem.tolerance
+            is_steady = (error > tol) & (step @ last >= 0)
+            is_tiny = error <= jnp.minimum(tol, MOST_UNCERTAINTY**2)
+            is_tiny &= not isinstance(problem.algebra, Dense)
+            return system.is_flat(step) | ~(is_steady | is_tiny)
+
+        free_x = jnp.where(system.held[: last.size], 0, system.point.x / system.sizes)
+        # Beside a multiple minimum the remainder is large, but more than this cannot be noise.
+        most = joined([problem.tolerance * system.terms, no_rows + jnp.inf])
 
         # A loop, so that the solve is compiled once. It takes G, then the samples, and then x.
         def next_solve(state: tuple) -> tuple:
             k, at_x, found, _ = state
             weights = jnp.where(k == 0, 0, random_weights(last, k))
             remainder = system.remainder(eps ** (2 / 3) * weights)
+            sample = jnp.where(k == 0, remainder, jnp.clip(remainder - at_x, -most, most))
             # The data's own rounding tilts a level face, and no sample shows that.
-            sample = remainder - at_x + joined([eps * system.gradient_terms * weights, no_rows])
-            is_last, shifted_x = k > _SAMPLES, joined([system.shift * system.point.x, no_rows])
-            step, multiplier_step = solve(jnp.where(is_last, shifted_x, sample))
+            sample += joined([eps * system.gradient_terms * weights, no_rows])
+            is_last = k > _SAMPLES
+            step, multiplier_step = solve(jnp.where(is_last, system.times(free_x), sample))
 
             is_larger = ~is_last & (norm(step) > norm(found.noise))
-            noise, weakest = jnp.where(is_larger, step, found.noise), jnp.where(is_last, step, 0)
+            noise = jnp.where(is_larger, step, found.noise)
+            weakest = jnp.where(is_last, free_x + step, 0)
             first = remainder, cls(step, multiplier_step, zeros, zeros), needs_samples(step)
             later = at_x, found._replace(noise=noise, weakest=weakest), ~is_last
             return k + 1, *select(k == 0, first, later)
 
         start = jnp.int32(0), joined([zeros, no_rows]), cls(zeros, no_rows, zeros, zeros), True
         return lax.while_loop(lambda state: state[-1], next_solve, start)[2]
-
-
-def _levels_off(system: Linearised, step: Float[Array, " n"]) -> Bool[Array, ""]:
-    """Whether f is level for a long way to one side along a step, and steep to the other.
-
-    A smooth function that is so has no minimum there, but a tail whose slope rounding has hidden.
-    """
-    problem, (x, objective, values, *_), sizes = system.problem, system.point, system.sizes
-    if not all(function.is_smooth for function in problem.functions):
-        return jnp.array(False)
-    direction, eps = sizes * (step / jnp.abs(step).max()), epsilon(x)
-    variation = jnp.abs(objective) + system.terms @ jnp.abs(direction)
-
-    def along(length: Array) -> tuple[Array, Array]:
-        """The rise of the Lagrangian as far as the bounds allow, and whether the way is open."""
-        move = length * direction
-        ahead = jnp.where(move > 0, problem.bounds.upper, problem.bounds.lower)
-        room = jnp.where(MARGIN * jnp.abs(move) > sizes, (ahead - x) / move, jnp.inf).min()
-        there = problem.bounds.project(x + jnp.minimum(room, 1) * move)
-        rows = joined([there, problem.values(there)])
-        rise = problem.objective(there)[0] - objective
-        rise += system.multipliers[x.size :] @ (rows[x.size :] - values)
-        return rise, jnp.isinf(room) & (system.held | (problem.excess(rows) == 0)).all()
-
-    def compared() -> Bool[Array, ""]:
-        rises, is_open = lax.map(along, jnp.array([MARGIN, -MARGIN], x.dtype))
-        is_level = is_open & (jnp.abs(rises) <= eps**0.5 * variation)
-        return (is_level & (rises[::-1] > MARGIN**3 * (jnp.abs(rises) + eps * variation))).any()
-
-    return lax.cond(step.any(), compared, lambda: jnp.array(False))

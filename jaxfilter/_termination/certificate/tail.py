@@ -1,0 +1,69 @@
+"""Whether a flat direction is a tail, along which f falls for ever by less than rounding shows."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxfilter._arrays import epsilon, joined, or_zeros
+from jaxfilter._termination.certificate.kkt import Linearised
+from jaxfilter._termination.noise import MARGIN
+
+_STEEP = MARGIN**3  # times what is uncertain; a heuristic of ours
+
+
+def is_tail(system: Linearised, step: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether f is level for a long way to one side along a step, and steep to the other.
+
+    A smooth function that is so has no minimum there. One with kinks may be constant instead.
+    """
+    problem, (x, objective, values, *_), sizes = system.problem, system.point, system.sizes
+    direction, eps = MARGIN * sizes * (step / jnp.abs(step).max()), epsilon(x)
+    variation = jnp.abs(objective) + system.terms @ jnp.abs(direction) / MARGIN
+
+    def along(length: Array) -> tuple[Array, Array]:
+        """The rise of the Lagrangian as far as the bounds allow, and whether the way is open."""
+        ahead = jnp.where(length * direction > 0, problem.bounds.upper, problem.bounds.lower)
+        is_moving = MARGIN * jnp.abs(direction) > sizes
+        room = jnp.where(is_moving, jnp.abs((ahead - x) / direction), jnp.inf).min()
+        there = problem.bounds.project(x + length * jnp.minimum(room, 1) * direction)
+        rows = joined([there, problem.values(there)])
+        rise = problem.objective(there)[0] - objective
+        rise += system.multipliers[x.size :] @ (rows[x.size :] - values)
+        return rise, jnp.isinf(room) & (system.held | (problem.excess(rows) == 0)).all()
+
+    def compared() -> Bool[Array, ""]:
+        sides = jnp.array([1, -1], x.dtype)
+        rises, is_open = lax.map(along, sides)
+        is_level = is_open & (jnp.abs(rises) <= eps**0.5 * variation)
+        levels_off = is_level & (rises[::-1] > _STEEP * (jnp.abs(rises) + eps * variation))
+        if all(function.is_smooth for function in problem.functions):
+            return levels_off.any()
+        uphill = jnp.where(levels_off[1], *sides)
+        least = MARGIN * (jnp.abs(rises).min() + eps * jnp.abs(objective))
+        least += eps**1.5 * jnp.minimum(rises.max(), variation)
+        return or_zeros(levels_off.any(), lambda: _decays(lambda t: along(uphill * t)[0], least))
+
+    return lax.cond(step.any(), compared, lambda: jnp.array(False))
+
+
+def _decays(rise: Callable[[Array], Array], least: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether a rise on [0, 1] only tends to zero, where a hinge would reach it.
+
+    An exponential passes three levels in geometric progression at equal intervals. A power of the
+    distance from a kink passes the two lowest much closer together.
+    """
+
+    def crossing(level: Array) -> Array:
+        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            is_below = rise(middle) < level
+            return jnp.where(is_below, middle, bracket[0]), jnp.where(is_below, bracket[1], middle)
+
+        ends = jnp.zeros_like(level), jnp.ones_like(level)
+        return lax.fori_loop(0, jnp.finfo(level.dtype).nmant, bisect, ends)[1]
+
+    levels = least * jnp.array([1, _STEEP**0.5, _STEEP], least.dtype)
+    lower, upper = jnp.diff(lax.map(crossing, levels))
+    return (2 * lower > upper) & (lower > epsilon(least) ** 0.75)
