@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, norm, positive_or_one
-from jaxfilter._linalg.kkt_system import KKTTerms
+from jaxfilter._linalg.kkt_system import KKTTerms, inertia_correction
 from jaxfilter._linalg.krylov.steihaug import truncated_cg
 from jaxfilter._linalg.linear_map import Product
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._termination.noise import MARGIN
-from jaxfilter._termination.stationarity import near_limits
+from jaxfilter._termination.stationarity import gaps, near_limits
 
 # From a value of G to the step and the change in λ that would cancel it.
 Solve = Callable[[Float[Array, " n+m"]], tuple[Float[Array, " n"], Float[Array, " m"]]]
@@ -67,6 +67,16 @@ class Linearised(NamedTuple):
         return (self.optimality <= tol) & (excess <= tol * self.point.terms(self.sizes)).all()
 
     @property
+    def ceiling(self) -> Float[Array, ""]:
+        """The most that f can be at the minimum beside this point, which may not be feasible."""
+        objective = self.point.objective
+        worth = jnp.abs(self.multipliers) @ jnp.abs(
+            gaps(self.problem, self.point, self.multipliers)
+        )
+        rounding = epsilon(objective) * (jnp.abs(objective) + self.terms @ self.sizes)
+        return objective + MARGIN * (worth + rounding)
+
+    @property
     def shift(self) -> Float[Array, " n"]:
         """The error of H, which is added to its diagonal so that a flat direction has a step.
 
@@ -106,8 +116,9 @@ class Linearised(NamedTuple):
         x = self.problem.bounds.project(self.point.x + self.sizes * step)
         return x, jnp.where(is_kept, multipliers, 0)
 
-    def solver(self) -> Solve:
-        return self._by_products if self.problem.matrix_free else self._factorised()
+    def solver(self, must_descend: Bool[Array, ""]) -> Solve:
+        """If it `must_descend`, the shift grows until H is convex, so that no saddle attracts."""
+        return self._by_products if self.problem.matrix_free else self._factorised(must_descend)
 
     def _by_products(self, side: Array) -> tuple[Array, Array]:
         """Conjugate gradients. There are no constraints but bounds."""
@@ -123,7 +134,7 @@ class Linearised(NamedTuple):
         )
         return found.step / sizes, side[:0]
 
-    def _factorised(self) -> Solve:
+    def _factorised(self, must_descend: Bool[Array, ""]) -> Solve:
         sizes, n = self.sizes, self.sizes.size
         pinned, held = self.held[:n], self.held[n:]
         rows = 1 / positive_or_one(abs(self.point.jacobian) @ jnp.where(pinned, 0, sizes))
@@ -134,7 +145,9 @@ class Linearised(NamedTuple):
             KKTTerms(scaling.objective, shift, dual, pinned, held, 0 * sizes, 0 * dual),
             jnp.ones_like(sizes),
         )
-        factors, _ = system.factorise()
+        one = jnp.ones((), sizes.dtype)
+        multiple, factors = inertia_correction(system, shift, 0 * one, MARGIN * one, must_descend)
+        system = system.shifted(multiple * shift)
 
         def solve(side: Array) -> tuple[Array, Array]:
             top, bottom = -scaling.slopes * side[:n], -rows * side[n:]

@@ -31,6 +31,7 @@ class _Refinement(NamedTuple):
     x: Float[Array, " n"]  # the point to be judged next
     multipliers: Float[Array, " n+m"]
     last: Float[Array, " n"]  # the correction that led to it
+    ceiling: Float[Array, ""]  # on f, from the result
     corrections: Int[Array, ""]
 
 
@@ -48,7 +49,8 @@ def certified_minimum(problem: Program, result: Result) -> Result:
         is_first = state.corrections == 0
         has_settled = (error <= tol) | (error <= MARGIN * noise)
         has_settled |= (error <= _NEGLIGIBLE) & system.is_flat(found.step) & ~is_first
-        has_settled &= is_first | system.is_stationary
+        is_better = system.is_stationary & (system.point.objective <= state.ceiling)
+        has_settled &= is_first | is_better
         has_digits = jnp.maximum(error, noise) <= MOST_UNCERTAINTY
         is_undetermined = (noise > 0) & system.is_flat(found.noise)
         is_last = (state.corrections == _MOST_CORRECTIONS) | ~(error < jnp.inf)
@@ -65,13 +67,16 @@ def certified_minimum(problem: Program, result: Result) -> Result:
             optimality=system.optimality,
             multipliers=system.multipliers,
         )
-        best = select(system.is_stationary & ~is_first, here, state.result)
+        best = select(is_better & ~is_first, here, state.result)._replace(status=status)
+        ceiling = jnp.where(is_first | is_better, system.ceiling, state.ceiling)
         ahead = system.corrected(found.step, found.multiplier_step)
-        return _Refinement(best._replace(status=status), *ahead, found.step, state.corrections + 1)
+        return _Refinement(best, *ahead, found.step, ceiling, state.corrections + 1)
 
     assert result.multipliers is not None
     running = result._replace(status=jnp.int32(RUNNING))
-    start = _Refinement(running, result.x, result.multipliers, 0 * sizes, jnp.int32(0))
+    start = _Refinement(
+        running, result.x, result.multipliers, 0 * sizes, result.value[0], jnp.int32(0)
+    )
     return lax.while_loop(lambda state: state.result.running, refine, start).result
 
 
@@ -86,7 +91,8 @@ class _Corrections(NamedTuple):
     @classmethod
     def of(cls, system: Linearised, last: Float[Array, " n"]) -> Self:
         """`last` is the correction before, or zeros."""
-        problem, solve, eps = system.problem, system.solver(), epsilon(last)
+        problem, eps = system.problem, epsilon(last)
+        solve = system.solver(must_descend=jnp.abs(last).max() > MOST_UNCERTAINTY)
         zeros, no_rows = jnp.zeros_like(last), jnp.zeros_like(system.point.values)
 
         def needs_samples(step: Array) -> Bool[Array, ""]:
