@@ -91,15 +91,13 @@ def test_a_hinge_is_flat_where_a_softmax_is_a_tail(dtype):
     def choices(x, counts):
         return -counts @ jax.nn.log_softmax(x)
 
-    rng, solver = np.random.default_rng(4), jf.FilterSQP()
+    rng = np.random.default_rng(4)
     for _ in range(20):
         start, design = 3 * rng.normal(size=4), 1 + 0.3 * rng.normal(size=(6, 4))
-        sol = solve(hinge, solver, dtype, start, design)
+        sol = solve(hinge, None, dtype, start, design)
         assert sol.success
         assert sol.fun < 1e-9
-        assert not solve(
-            choices, solver, dtype, start, np.append(rng.integers(1, 30, 3), 0)
-        ).success
+        assert not solve(choices, None, dtype, start, np.append(rng.integers(1, 30, 3), 0)).success
 
 
 @slow
@@ -108,6 +106,37 @@ def test_a_quartic_minimum_passes_however_near_the_start(distance):
     sol = solve(quartic, None, "float32", ANSWER + distance)
     assert sol.success
     assert_allclose(sol.x, ANSWER, rtol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize(("stiffness", "dtype"), [(1e3, "float32"), (1e9, "float64")])
+def test_a_lopsided_well_beside_a_stiff_bond_is_no_tail(stiffness, dtype):
+    def energy(x):
+        return stiffness * (x[0] - x[1]) ** 2 + (1 - jnp.exp(6 - x[0] - x[1])) ** 2
+
+    sol = solve(energy, None, dtype, np.array([3.1, 3.2]))
+    assert sol.success
+    assert_allclose(sol.x, 3, rtol=1e-4)
+
+
+@slow
+def test_a_line_of_minima_passes():
+    bounds = jf.Bounds(upper=[1, np.inf])
+    assert jf.minimize(lambda x: (x[0] + 1e-3 * x[1] - 1) ** 2, [0.99, 10], bounds=bounds).success
+    for start in [1, 1], [1.4, 10], [2**0.5, 10]:
+        sol = jf.minimize(lambda x: (x[0] ** 2 - 2) ** 2 * jnp.exp(x[1]), start)
+        assert sol.success
+        assert_allclose(sol.x[0], 2**0.5, rtol=1e-12)
+
+
+@slow
+def test_a_float32_leaf_need_be_no_better_than_its_spacing():
+    def misfit(x):
+        return (x["a"].astype(float) - 1.1) ** 2 + (x["b"].sum() - 1) ** 2
+
+    sol = jf.minimize(misfit, {"a": jnp.float32(2), "b": jnp.array([1.0, 2.0])})
+    assert sol.success
+    assert_allclose(sol.x["a"], 1.1, rtol=1e-6)
 
 
 @slow

@@ -165,7 +165,8 @@ class MinimumMonitor(NamedTuple):
             step = jnp.where(sizes < self.sizes.least, 0, point.x - self.x)
             recession = recession.after(step, self.gradient, point.gradient, sizes)
             is_level = _is_level(problem, point, assessment, recession.step, passes)
-            # A tail with no other terms stays in proportion to them, so only its end tells.
+            # If f is nothing but a tail, its slope is never small beside its own terms. It counts
+            # as level if the solve ends on the way out, with slopes that have all but vanished.
             is_faint = (jnp.abs(point.gradient) <= epsilon(step) ** 2 * self.sizes.slopes).all()
             is_level |= ending & is_faint & (recession.step / sizes @ (point.x / sizes) > 0)
             has_levelled_off = recession.is_endless(is_level, problem.bounds, hessian, sizes)
@@ -261,7 +262,8 @@ def _critical_cone(
 ) -> CriticalCone:
     """The equalities and the strongly active limits are held.
 
-    The `is_strict` cone is convex only with the curvature that turns the slopes into a small error.
+    H must be convex to within a margin; or if `is_strict`, so convex that the remaining slopes
+    imply a small error in x. A point that is not so needs the search and the certificate.
     """
     tol = jnp.maximum(problem.tolerance, epsilon(point.x) ** 0.75)
     slope_unit = assessment.slope_unit

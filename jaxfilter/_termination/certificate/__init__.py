@@ -21,7 +21,7 @@ from jaxfilter._termination.certificate.root import certified_root
 
 
 class Certificate(eqx.Module):
-    """A failure may pass it, and a success may fail."""
+    """Gives a doubtful result its final status, which may turn a failure into a success or back."""
 
     algebra: LinearAlgebra
     exact_hessian: bool = eqx.field(static=True, default=True)

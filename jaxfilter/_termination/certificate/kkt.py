@@ -30,7 +30,7 @@ class Linearised(NamedTuple):
     hessian_times: Product
     sizes: Float[Array, " n"]
     gradient_terms: Float[Array, " n"]  # |∇f| + |J|ᵀ |λ|
-    terms: Float[Array, " n"]  # those, and |H| times the sizes
+    terms: Float[Array, " n"]  # |∇f| + |J|ᵀ |λ| + |H| sizes
 
     @classmethod
     def at(cls, problem: Program, x: Array, multipliers: Array, sizes: Array) -> Self:
@@ -56,14 +56,20 @@ class Linearised(NamedTuple):
         return cls(problem, point, multipliers, held, hessian, hessian.operator(), sizes, *terms)
 
     @property
+    def tolerance(self) -> Float[Array, ""]:
+        """τ, or what the coarsest unknown allows if precisions are mixed."""
+        spacing = float(self.problem.unknowns.spacing.max())
+        return jnp.maximum(self.problem.tolerance, MARGIN * spacing)
+
+    @property
     def optimality(self) -> Float[Array, ""]:
-        """The largest slope, beside the largest terms. δ itself judges the weaker unknowns."""
+        """The largest slope over the largest terms, both per size. A weak unknown is left to δ."""
         slopes = self.point.lagrangian_gradient(self.multipliers)
         return (jnp.abs(slopes) * self.sizes).max() / self._variation
 
     @property
     def is_stationary(self) -> Bool[Array, ""]:
-        tol, excess = self.problem.tolerance, jnp.abs(self.problem.excess(self.point.rows))
+        tol, excess = self.tolerance, jnp.abs(self.problem.excess(self.point.rows))
         return (self.optimality <= tol) & (excess <= tol * self.point.terms(self.sizes)).all()
 
     @property
@@ -83,9 +89,8 @@ class Linearised(NamedTuple):
         Beside a curved valley of minima, H is also indefinite in proportion to the slopes.
         """
         eps = epsilon(self.sizes) ** (1 if self.problem.exact_hessian else 2 / 3)
-        largest = (
-            self._variation / self.sizes
-        )  # for an unknown whose own terms may have underflowed
+        # An unknown whose own terms have all but underflowed takes those of the others.
+        largest = self._variation / self.sizes
         terms = jnp.where(self.terms > epsilon(largest) ** 2 * largest, self.terms, largest)
         return MARGIN * (eps + self.optimality / 2) * terms / self.sizes
 

@@ -31,13 +31,13 @@ class _Refinement(NamedTuple):
     x: Float[Array, " n"]  # the point to be judged next
     multipliers: Float[Array, " n+m"]
     last: Float[Array, " n"]  # the correction that led to it
-    ceiling: Float[Array, ""]  # on f, from the result
+    ceiling: Float[Array, ""]  # on f, from the first point
     corrections: Int[Array, ""]
 
 
 def certified_minimum(problem: Program, result: Result) -> Result:
     """The verdict on a point that has passed the quick test, and that point refined."""
-    sizes, tol = result.doubt, problem.tolerance
+    sizes = result.doubt
     problem = problem.with_units(sizes)
 
     def refine(state: _Refinement) -> _Refinement:
@@ -45,9 +45,9 @@ def certified_minimum(problem: Program, result: Result) -> Result:
         found = _Corrections.of(system, state.last)
         error, noise = jnp.abs(found.step).max(), jnp.abs(found.noise).max()
 
-        # Until a correction has removed the slopes, their shift makes a weak direction look flat.
+        # `Linearised.shift` grows with the slopes, so at first a weak direction may look flat.
         is_first = state.corrections == 0
-        has_settled = (error <= tol) | (error <= MARGIN * noise)
+        has_settled = (error <= system.tolerance) | (error <= MARGIN * noise)
         has_settled |= (error <= _NEGLIGIBLE) & system.is_flat(found.step) & ~is_first
         is_better = system.is_stationary & (system.point.objective <= state.ceiling)
         has_settled &= is_first | is_better
@@ -68,7 +68,7 @@ def certified_minimum(problem: Program, result: Result) -> Result:
             multipliers=system.multipliers,
         )
         best = select(is_better & ~is_first, here, state.result)._replace(status=status)
-        ceiling = jnp.where(is_first | is_better, system.ceiling, state.ceiling)
+        ceiling = jnp.where(is_first, system.ceiling, state.ceiling)
         ahead = system.corrected(found.step, found.multiplier_step)
         return _Refinement(best, *ahead, found.step, ceiling, state.corrections + 1)
 
@@ -96,19 +96,19 @@ class _Corrections(NamedTuple):
         zeros, no_rows = jnp.zeros_like(last), jnp.zeros_like(system.point.values)
 
         def needs_samples(step: Array) -> Bool[Array, ""]:
-            """Not while the corrections keep a curved direction, which noise would not.
+            """Corrections that keep their direction are no noise, unless that direction is flat.
 
-            In a large problem, nor if δ is so small that a large noise would rarely give it.
+            A large problem also skips the samples if δ is tiny, as a large noise rarely makes it.
             """
-            error, tol = jnp.abs(step).max(), problem.tolerance
-            is_steady = (error > tol) & (step @ last >= 0)
+            error, tol = jnp.abs(step).max(), system.tolerance
+            is_steady = (error > tol) & (step @ last > 0)
             is_tiny = error <= jnp.minimum(tol, MOST_UNCERTAINTY**2)
             is_tiny &= not isinstance(problem.algebra, Dense)
             return system.is_flat(step) | ~(is_steady | is_tiny)
 
         free_x = jnp.where(system.held[: last.size], 0, system.point.x / system.sizes)
-        # Beside a multiple minimum the remainder is large, but more than this cannot be noise.
-        most = joined([problem.tolerance * system.terms, no_rows + jnp.inf])
+        # The quick test bounds the noise in the slopes. Any larger remainder is f's true shape.
+        most = joined([system.tolerance * system.terms, no_rows + jnp.inf])
 
         # A loop, so that the solve is compiled once. It takes G, then the samples, and then x.
         def next_solve(state: tuple) -> tuple:
@@ -116,7 +116,7 @@ class _Corrections(NamedTuple):
             weights = jnp.where(k == 0, 0, random_weights(last, k))
             remainder = system.remainder(eps ** (2 / 3) * weights)
             sample = jnp.where(k == 0, remainder, jnp.clip(remainder - at_x, -most, most))
-            # The data's own rounding tilts a level face, and no sample shows that.
+            # Rounding in the data gives a constant false slope, which no difference shows.
             sample += joined([eps * system.gradient_terms * weights, no_rows])
             is_last = k > _SAMPLES
             step, multiplier_step = solve(jnp.where(is_last, system.times(free_x), sample))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, or_zeros
 from jaxfilter._termination.certificate.kkt import Linearised
@@ -22,30 +22,34 @@ def is_tail(system: Linearised, step: Float[Array, " n"]) -> Bool[Array, ""]:
     direction, eps = MARGIN * sizes * (step / jnp.abs(step).max()), epsilon(x)
     variation = jnp.abs(objective) + system.terms @ jnp.abs(direction) / MARGIN
 
-    def along(length: Array) -> tuple[Array, Array]:
+    def along(length: Array, error: ArrayLike = 0) -> tuple[Array, Array]:
         """The rise of the Lagrangian as far as the bounds allow, and whether the way is open."""
         ahead = jnp.where(length * direction > 0, problem.bounds.upper, problem.bounds.lower)
-        is_moving = MARGIN * jnp.abs(direction) > sizes
+        is_moving = jnp.abs(direction) > eps**0.5 * sizes
         room = jnp.where(is_moving, jnp.abs((ahead - x) / direction), jnp.inf).min()
-        there = problem.bounds.project(x + length * jnp.minimum(room, 1) * direction)
+        there = problem.bounds.project(x * (1 + error) + length * jnp.minimum(room, 1) * direction)
         rows = joined([there, problem.values(there)])
         rise = problem.objective(there)[0] - objective
         rise += system.multipliers[x.size :] @ (rows[x.size :] - values)
         return rise, jnp.isinf(room) & (system.held | (problem.excess(rows) == 0)).all()
 
     def compared() -> Bool[Array, ""]:
-        sides = jnp.array([1, -1], x.dtype)
-        rises, is_open = lax.map(along, sides)
-        is_level = is_open & (jnp.abs(rises) <= eps**0.5 * variation)
-        levels_off = is_level & (rises[::-1] > _STEEP * (jnp.abs(rises) + eps * variation))
+        # Each side is taken twice, since far away f may have magnified a small error in x.
+        sides, errors = jnp.array([[1, -1, 1, -1], [0, 0, eps**0.5, eps**0.5]], x.dtype)
+        found, is_open = lax.map(lambda pair: along(*pair), (sides, errors))
+        rises, again = found.reshape(2, 2)
+        is_level = is_open[:2] & (jnp.abs(rises) <= eps**0.5 * variation)
+        is_steep = rises > _STEEP * (jnp.abs(rises[::-1]) + eps * variation)
+        is_steep &= ~(MARGIN * jnp.abs(again - rises) > rises)
+        levels_off = is_level & is_steep[::-1]
         if all(function.is_smooth for function in problem.functions):
             return levels_off.any()
-        uphill = jnp.where(levels_off[1], *sides)
+        uphill = jnp.where(levels_off[1], *sides[:2])
         least = MARGIN * (jnp.abs(rises).min() + eps * jnp.abs(objective))
         least += eps**1.5 * jnp.minimum(rises.max(), variation)
         return or_zeros(levels_off.any(), lambda: _decays(lambda t: along(uphill * t)[0], least))
 
-    return lax.cond(step.any(), compared, lambda: jnp.array(False))
+    return lax.cond(step.any() & system.is_flat(step), compared, lambda: jnp.array(False))
 
 
 def _decays(rise: Callable[[Array], Array], least: Float[Array, ""]) -> Bool[Array, ""]:
