@@ -76,6 +76,7 @@ def test_tiny_batches(size):
     assert_allclose(batch.x, np.full((size, 2), 2.0), strict=True)
 
 
+@pytest.mark.slow
 def test_shared_data_is_not_copied_for_each_lane():
     def lookup(table, ps):
         grid = jnp.arange(table.size, dtype=float)

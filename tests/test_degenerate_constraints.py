@@ -18,6 +18,7 @@ from jaxfilter._termination.minimum import MinimumMonitor
 @pytest.mark.parametrize(
     "weights", [np.eye(3), np.outer([1, 0, 0], np.ones(3))], ids=["each", "sum"]
 )
+@pytest.mark.slow
 def test_complementary_pairs(weights, lower):
     rng = np.random.default_rng(0)
     for x0, target in zip(

@@ -77,6 +77,7 @@ print("found", mesh.size, many.best.x.round(3), np.asarray(many.solutions.x).rou
 """
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_whole_answer():
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -114,6 +114,7 @@ def test_on_a_cpu(name, jit_as_users_do, monkeypatch):
     check(CASES[name], 200, jit_as_users_do, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES | LARGER)
 def test_the_accelerators_program(name, as_on_a_gpu, monkeypatch):
     monkeypatch.setattr(queue, "_MOST_ACCELERATOR_LANES", 16)  # so that lanes are refilled

@@ -143,6 +143,7 @@ def test_robust_errors_are_hubers():
 
 
 @pytest.mark.parametrize(("loss", "dtype"), [("huber", float), ("cauchy", complex)])
+@pytest.mark.slow
 def test_absolute_robust_errors_match_the_scatter(loss, dtype):
     real, imaginary = np.random.default_rng(3).normal(size=(2, 3000, 200))
     data = real if dtype is float else real + 1j * imaginary
@@ -243,6 +244,7 @@ def test_a_loss_with_an_unused_root_at_a_masked_residual():
     assert_allclose(own, named, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stepping_a_robust_fit_with_a_parameter_held_by_a_constraint():
     options = {"loss": "huber", "f_scale": 0.1, "covariance": True}
     held = jf.Equality(lambda p, y: 3 * p[2] - 1.5)

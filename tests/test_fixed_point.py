@@ -74,6 +74,7 @@ def test_a_fixed_point_beyond_the_bounds():
     assert sol.stats.fn_evals < 100
 
 
+@pytest.mark.slow
 def test_a_pause_in_the_residuals_fall_is_not_noise():
     generator = np.random.default_rng(0)
     chains, rewards = (

@@ -115,6 +115,7 @@ def test_linear_solves_are_right_or_nan():
     assert (solve(np.nan * NOISE, 0 * T) == 0).all()
 
 
+@pytest.mark.slow
 def test_derivatives_see_the_unknowns_of_small_weight():
     weights = np.logspace(0, -6, N, dtype="float32")
 

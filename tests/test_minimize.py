@@ -24,7 +24,10 @@ SOLVERS = {
     "sqp32": (jf.FilterSQP(), np.float32),
     "interior32": (jf.FilterInteriorPoint(), np.float32),
 }
-every_solver = pytest.mark.parametrize("solver", SOLVERS)
+every_solver = pytest.mark.parametrize(
+    "solver",
+    [pytest.param(s, marks=pytest.mark.slow) if s in ("bfgs", "sqp32") else s for s in SOLVERS],
+)
 interior = pytest.mark.parametrize("solver", ["interior", "interior32"])
 
 

@@ -96,6 +96,7 @@ def test_lanes_without_a_derivative_are_nan_and_can_be_masked():
     assert_allclose(slopes, [2, np.nan, np.nan, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_a_batch_of_optimal_control_problems():
     initial = np.random.default_rng(0).uniform(-1.5, 1.5, (8, 2))
 

@@ -97,7 +97,7 @@ class Linearised(NamedTuple):
     def is_flat(self, step: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether the curvature along a step is no more than its error."""
         move = self.sizes * (step / positive_or_one(norm(step)))
-        return move @ self.hessian_times(move) <= move @ (self.shift * move)
+        return step.any() & (move @ self.hessian_times(move) <= move @ (self.shift * move))
 
     def times(self, step: Float[Array, " n"]) -> Float[Array, " n+m"]:
         """G_z times a step."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, joined, norm, select
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, select
 from jaxfilter._linalg.choice import Dense
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.program import Program
@@ -45,19 +45,22 @@ def certified_minimum(problem: Program, result: Result) -> Result:
         found = _Corrections.of(system, state.last)
         error, noise = jnp.abs(found.step).max(), jnp.abs(found.noise).max()
 
+        # Corrections that shrink slowly add up, as a geometric series does.
+        is_first, is_last = state.corrections == 0, state.corrections == _MOST_CORRECTIONS
+        rate = found.step @ state.last / positive_or_one(state.last @ state.last)
+        remaining = jnp.where(is_last, error, error / jnp.clip(1 - rate, 0, 1))
+        has_settled = (remaining <= system.tolerance) | (error <= MARGIN * noise)
         # `Linearised.shift` grows with the slopes, so at first a weak direction may look flat.
-        is_first = state.corrections == 0
-        has_settled = (error <= system.tolerance) | (error <= MARGIN * noise)
-        has_settled |= (error <= _NEGLIGIBLE) & system.is_flat(found.step) & ~is_first
+        has_settled |= (remaining <= _NEGLIGIBLE) & system.is_flat(found.step) & ~is_first
         is_better = system.is_stationary & (system.point.objective <= state.ceiling)
         has_settled &= is_first | is_better
         has_digits = jnp.maximum(error, noise) <= MOST_UNCERTAINTY
-        is_undetermined = (noise > 0) & system.is_flat(found.noise)
-        is_last = (state.corrections == _MOST_CORRECTIONS) | ~(error < jnp.inf)
+        is_undetermined = system.is_flat(found.noise) | system.is_flat(found.weakest)
         status = first_status(
             (has_settled & is_tail(system, found.weakest), Status.DIVERGED),
             (has_settled & (has_digits | is_undetermined), Status.CONVERGED),
-            ((has_settled & (noise > MOST_UNCERTAINTY)) | is_last, Status.ILL_CONDITIONED),
+            (has_settled & (noise > MOST_UNCERTAINTY), Status.ILL_CONDITIONED),
+            (is_last | ~(error < jnp.inf), Status.ILL_CONDITIONED),
         )
 
         here = result._replace(
@@ -104,7 +107,7 @@ class _Corrections(NamedTuple):
             is_steady = (error > tol) & (step @ last > 0)
             is_tiny = error <= jnp.minimum(tol, MOST_UNCERTAINTY**2)
             is_tiny &= not isinstance(problem.algebra, Dense)
-            return system.is_flat(step) | ~(is_steady | is_tiny)
+            return (error == 0) | system.is_flat(step) | ~(is_steady | is_tiny)
 
         free_x = jnp.where(system.held[: last.size], 0, system.point.x / system.sizes)
         # The quick test bounds the noise in the slopes. Any larger remainder is f's true shape.

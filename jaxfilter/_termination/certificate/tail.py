@@ -49,7 +49,7 @@ def is_tail(system: Linearised, step: Float[Array, " n"]) -> Bool[Array, ""]:
         least += eps**1.5 * jnp.minimum(rises.max(), variation)
         return or_zeros(levels_off.any(), lambda: _decays(lambda t: along(uphill * t)[0], least))
 
-    return lax.cond(step.any() & system.is_flat(step), compared, lambda: jnp.array(False))
+    return lax.cond(system.is_flat(step), compared, lambda: jnp.array(False))
 
 
 def _decays(rise: Callable[[Array], Array], least: Float[Array, ""]) -> Bool[Array, ""]:
