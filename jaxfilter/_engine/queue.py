@@ -26,7 +26,7 @@ from jaxfilter._result import Result
 # For a CPU. docs/architecture.md has the reasons.
 _CACHE, _OUTER_CACHE = 3 * 2**17, 2**21  # bytes
 _FEWEST_LANES, _MOST_LANES = 12, 160
-_SMALL_STATE = 256  # bytes, of a solver whose step is small
+_SMALL_STATE = 600  # bytes, of a solver whose step is small
 _REFILL_STEPS = 2  # small steps that cost as much as a refill
 _MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has failed
 

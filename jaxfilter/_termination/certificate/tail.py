@@ -44,7 +44,7 @@ def is_tail(system: Linearised, step: Float[Array, " n"]) -> Bool[Array, ""]:
         levels_off = is_level & is_steep[::-1]
         if all(function.is_smooth for function in problem.functions):
             return levels_off.any()
-        uphill = jnp.where(levels_off[1], *sides[:2])
+        uphill = jnp.where(levels_off[1], sides[0], sides[1])
         least = MARGIN * (jnp.abs(rises).min() + eps * jnp.abs(objective))
         least += eps**1.5 * jnp.minimum(rises.max(), variation)
         return or_zeros(levels_off.any(), lambda: _decays(lambda t: along(uphill * t)[0], least))
