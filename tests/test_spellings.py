@@ -19,8 +19,9 @@ transforms = pytest.mark.transforms
 LEFT_UNKNOWN = """
     after_all all_gather all_to_all axis_index call clz create_token custom_lin custom_linear_solve
     dce_sink empty2 eval_jaxpr get lu_pivots_to_permutation mulhi pmax pmin population_count
-    ppermute psum ragged_all_to_all random_bits random_fold_in random_gamma random_seed random_split
-    reduce_xor rng_bit_generator rng_uniform shift_right_arithmetic stage swap threefry2x32
+    ppermute psum psum_invariant ragged_all_to_all random_bits random_fold_in random_gamma
+    random_seed random_split reduce_xor rng_bit_generator rng_uniform shift_right_arithmetic stage
+    swap threefry2x32
 """
 
 

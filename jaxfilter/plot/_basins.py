@@ -80,7 +80,7 @@ def _classify(
     found = points[leaders[counts > 0]]
     # Sorted, so that two pictures of one problem agree in their colours.
     order = np.lexsort(np.round(found / (units * max(tol, 1e-12))).T[::-1])
-    return found[order], np.append(np.argsort(order), -1)[np.asarray(which)]
+    return found[order], np.pad(np.argsort(order), (0, 1), constant_values=-1)[np.asarray(which)]
 
 
 def _palette(count: int) -> np.ndarray:

@@ -52,9 +52,9 @@ class Algebra:
     def take(self, pattern: csr_array, rows: np.ndarray) -> csr_array:
         """The given rows, where −1 gives an empty one."""
         rows = np.ravel(rows)
-        lengths = np.append(np.diff(pattern.indptr), 0)[rows]
+        lengths = np.pad(np.diff(pattern.indptr), (0, 1)).astype(np.int64)[rows]
         self.check(lengths.sum(), rows.size)
-        taken, starts = pattern[rows[rows >= 0]], np.append(0, np.cumsum(lengths))
+        taken, starts = pattern[rows[rows >= 0]], np.pad(np.cumsum(lengths), (1, 0))
         arrays = taken.data, taken.indices, starts.astype(taken.indptr.dtype)
         return csr_array(arrays, shape=(rows.size, pattern.shape[1]))
 
