@@ -27,6 +27,8 @@ _constrain_layout = _Layout and _experimental("with_layout_constraint", "layout"
 _metadata_call = _experimental("xla_metadata_call", "xla_metadata", "scheduling_groups")
 
 _LAST_TESTED = 0, 12  # XLA does not document the attribute that asks for a kernel
+# From this version, a kernel has given wrong numbers where XLA chose the layout of its outputs.
+_MISCOMPILES_FREE_LAYOUTS = 0, 12, 2
 MOST_KERNEL_ENTRIES = 2**16  # of an array; larger ones gain from threads
 
 
@@ -82,7 +84,10 @@ def as_one_kernel(fn: Callable[[list[Array]], list[Array]], inputs: list[Array])
 
     def kernel(passed: list[Array | None]) -> tuple[list[Array], list[Array | None]]:
         pairs = zip(passed, inputs, strict=True)
-        return fn([jnp.zeros(a.shape, a.dtype) if p is None else p for p, a in pairs]), passed
+        outputs = fn([jnp.zeros(a.shape, a.dtype) if p is None else p for p, a in pairs])
+        if jax.__version_info__ >= _MISCOMPILES_FREE_LAYOUTS:
+            outputs = [pinned(out) if jnp.ndim(out) > 1 else out for out in outputs]
+        return outputs, passed
 
     call = _metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
     return call([pinned(array) if array.size else None for array in inputs])[0]
