@@ -79,7 +79,7 @@ class Function(eqx.Module):
             form and without_false_nans(form, [*varied, True])
             for form in (self.jaxpr, self.switches)
         )
-        return dataclasses.replace(self, guarded=guarded, guarded_switches=switches)
+        return dataclasses.replace(self, guarded=_as_one_call(guarded), guarded_switches=switches)
 
     @property
     def size(self) -> int:
@@ -157,6 +157,11 @@ def differentiable_in_data(problem: PyTree, tangent: PyTree) -> tuple[PyTree, Py
             nodes[place] = node.guarded_for(varied)
             tangents[place] = dataclasses.replace(nodes[place], data=d_node.data)
     return jax.tree.unflatten(structure, nodes), jax.tree.unflatten(structure, tangents)
+
+
+def _as_one_call(closed: Any) -> Any:
+    """JAX remembers the derivatives of a jitted call, so each of them is traced only once."""
+    return jax.make_jaxpr(jax.jit(jaxpr_as_fun(closed)))(*closed.in_avals)
 
 
 def _check_pure(traced: Any) -> None:

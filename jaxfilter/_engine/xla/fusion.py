@@ -10,16 +10,25 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
 from jaxfilter._tracing.primitives import ARRAY_OPERATIONS, BINARY, CUSTOM_CALLS, JIT
-from jaxfilter._tracing.walker import bind, evaluate, has_bodies, output_types, pruned, with_bodies
+from jaxfilter._tracing.walker import (
+    bind,
+    evaluate,
+    has_bodies,
+    output_types,
+    pruned,
+    while_operands,
+    with_bodies,
+)
 from jaxfilter._xla import as_one_kernel, pinned
 
 # Store a value if that saves more than this many operations for each of its entries.
@@ -152,12 +161,28 @@ def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
             arrays = [pinned(a) for a in bind(eqn, *map(pinned, arrays))]
         elif has_bodies(eqn):
             body = functools.partial(fused, make_kernels=make_kernels, in_kernel=in_kernel)
-            arrays = with_bodies(eqn, arrays, body)
+            apply = _counted_loop if eqn.primitive.name == "while" else with_bodies
+            arrays = apply(eqn, arrays, body)
         else:
             arrays = (bind_in_kernel if in_kernel else bind)(eqn, *arrays)
     for node, array in zip(outputs, arrays, strict=True):
         store = cost > 1 and cost * (node.reads - 1) > _COST_OF_STORING and _can_pin(array)
         node.array, node.cost = (pinned(array), 0) if store else (array, cost)
+
+
+def _counted_loop(eqn: JaxprEqn, arrays: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
+    """A `while` loop whose test also reads a count of its passes, though that never ends it.
+
+    If a test reads only one value, such as a status, XLA copies the whole body many times over to
+    see whether that is an induction variable. That takes half the time of its passes.
+    """
+    test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+    test_consts, consts, start = while_operands(eqn, arrays)
+    return lax.while_loop(
+        lambda carry: run(test, *test_consts, *carry[1])[0] & (carry[0] >= 0),
+        lambda carry: (lax.min(carry[0], np.int32(2**30)) + 1, run(body, *consts, *carry[1])),
+        (np.int32(0), start),
+    )[1]
 
 
 def _cost(eqn: JaxprEqn, inputs: list[_Node]) -> float:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -47,7 +48,7 @@ def bind_in_kernel(eqn: JaxprEqn, *arrays: Any) -> list[Array]:
     if name == "dot_general":
         return [_multiply_and_sum(eqn, *arrays)]
     if name in REDUCTIONS:
-        return [_reduce(name, jnp.asarray(arrays[0]), eqn.params["axes"])]
+        return [_reduce(name, arrays[0], tuple(eqn.params["axes"]))]
     return bind(eqn, *arrays)
 
 
@@ -77,6 +78,7 @@ def _is_written_out(shape: tuple[int, ...], axes: tuple[int, ...]) -> bool:
     return 0 < size <= MOST_KERNEL_ENTRIES and (is_short or is_along_rows)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 2))  # so that it is lowered once for each shape
 def _reduce(name: str, array: Array, axes: tuple[int, ...]) -> Array:
     """XLA's own reductions each cost three allocations whenever the program is called.
 
