@@ -2,20 +2,22 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfilter._api.compiled import call_compiled
+from jaxfilter._api.compiled import call_compiled, eager_context
 from jaxfilter._api.fits import Fit
+from jaxfilter._api.on_demand import Progress
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
 from jaxfilter._engine.blocks import in_blocks
-from jaxfilter._engine.loop import run
 from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.stages import Job
 from jaxfilter._precision import users_precision
 from jaxfilter._problem.arguments import Unknowns
 from jaxfilter._problem.program import Program
@@ -32,6 +34,10 @@ class Posed(eqx.Module):
     problem: Any
     start: Float[Array, " n"]
     fit: Fit | None
+
+    @property
+    def job(self) -> Job:
+        return Job(*constant((self.solver, self.problem, self.start)))
 
     @abc.abstractmethod
     def value_at(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -73,7 +79,10 @@ class Call(NamedTuple):
         return dataclasses.replace(posed, start=jnp.where(start == posed.start, posed.start, start))
 
     def solve(self) -> Solution:
-        return call_compiled(_solve, self)._with_static_parts(self.x0)
+        solution = (
+            call_compiled(_begin, self).ended() if eager_context() else call_compiled(_solve, self)
+        )
+        return solution._with_static_parts(self.x0)
 
 
 def aux_at(function: Function, x: Float[Array, " n"]) -> PyTree:
@@ -89,5 +98,13 @@ def _may_be_singular(problem: Any) -> bool:
 
 def _solve(call: Call) -> Solution:
     posed = call.pose()
-    solution = posed.finished(run(*constant((posed.solver, posed.problem, posed.start))))
-    return solution._raising_on_failure() if call.options.throw else solution
+    return _finish(call.options.throw, posed, posed.job.run())
+
+
+def _begin(call: Call) -> Progress:
+    return Progress.after_first_stage(call.pose(), functools.partial(_finish, call.options.throw))
+
+
+def _finish(throw: bool, posed: Posed, result: Result) -> Solution:
+    solution = posed.finished(result)
+    return solution._raising_on_failure() if throw else solution

@@ -5,7 +5,7 @@ cache. Here the working set stays small, and data that the jobs share is never c
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxfilter._arrays import bytes_of
 from jaxfilter._engine.batch import Batch
@@ -28,7 +28,6 @@ _CACHE, _OUTER_CACHE = 3 * 2**17, 2**21  # bytes
 _FEWEST_LANES, _MOST_LANES = 12, 160
 _SMALL_STATE = 600  # bytes, of a solver whose step is small
 _REFILL_STEPS = 2  # small steps that cost as much as a refill
-_MOST_IN_TURN = 2**16  # jobs, for a solver that runs only where another has failed
 
 # For an accelerator, where a kernel costs the same for any number of lanes that it can hold.
 _ACCELERATOR_BYTES, _MOST_ACCELERATOR_LANES = 2**28, 2**16
@@ -44,16 +43,20 @@ class Machine(NamedTuple):
     is_optional: bool  # whether the last operand says which jobs are wanted
     forms_jacobian: bool
     bar: Bar | None = None
+    working_bytes: Callable[[list[Array]], int] = lambda _: 0  # of a step, if its state hides them
+
+    def wanted(self, batch: Batch, operands: list[Array]) -> Bool[Array, " jobs"]:
+        shape = [
+            size if has else 1 for size, has in zip(batch.shape, batch.varies[-1], strict=True)
+        ]
+        return jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
 
     def schedule(self, batch: Batch, operands: list[Array]) -> tuple[Array, Callable]:
         """How many jobs are wanted, and a function from a place in the queue to its job."""
         total = batch.total
         if not self.is_optional:
             return jnp.int32(total), lambda place: place
-        shape = [
-            size if has else 1 for size, has in zip(batch.shape, batch.varies[-1], strict=True)
-        ]
-        wanted = jnp.broadcast_to(jnp.reshape(operands[-1], shape), batch.shape).ravel()
+        wanted = self.wanted(batch, operands)
         places = jnp.cumsum(wanted, dtype=jnp.int32)
         jobs = jnp.full(total + 1, total, jnp.int32)
         jobs = jobs.at[jnp.where(wanted, places - 1, total + 1)].set(
@@ -83,10 +86,12 @@ def run_queue(
 ) -> Result:
     """Solve every job of the batch. The results have the batch's axes in front."""
     total, on_cpu = jnp.int32(batch.total), platform == "cpu"
-    one_state = jax.eval_shape(machine.init, batch.one_job(operands))
-    width, patience = _lane_counts(one_state, like, machine.forms_jacobian, batch, on_cpu)
-    are_few_wanted = machine.is_optional and batch.most_jobs <= _MOST_IN_TURN
-    if on_cpu and (width < _FEWEST_LANES or are_few_wanted):
+    if on_cpu and machine.is_optional:
+        return _run_in_turn(batch, machine, like, operands)
+    one_job = batch.one_job(operands)
+    kept = max(bytes_of(jax.eval_shape(machine.init, one_job)), machine.working_bytes(one_job))
+    width, patience = _lane_counts(kept, like, machine.forms_jacobian, batch, on_cpu)
+    if on_cpu and width < _FEWEST_LANES:
         return _run_in_turn(batch, machine, like, operands)
 
     lanes = Lanes(width, platform)
@@ -111,7 +116,11 @@ def run_queue(
 
         state = _advance(step, queue.state, patience)
         done = ~state.result.running
-        tables = _stored(queue.tables, jnp.where(done, queue.job, total), state.result)
+        places = jnp.where(done, queue.job, total)
+        rows = _rows(state.result)
+        tables = {
+            k: table.at[places].set(rows[k], mode="drop") for k, table in queue.tables.items()
+        }
         taken = jnp.minimum(queue.started + jnp.cumsum(done, dtype=jnp.int32), total + 1)
         job = jnp.where(done, job_at(taken - 1), queue.job)
         state = where_lanes(done, start(job), state)
@@ -128,17 +137,39 @@ def run_queue(
 
 def _run_in_turn(batch: Batch, machine: Machine, like: Result, operands: list[Array]) -> Result:
     """Solve one job after another."""
-    count, job_at = machine.schedule(batch, operands)
+    total = jnp.int32(batch.total)
+    wanted = machine.wanted(batch, operands) if machine.is_optional else None
 
-    def solve(place: Array, tables: _Tables) -> _Tables:
-        job = job_at(place)[None]
-        pairs = zip(batch.load(operands, job), batch.in_lanes, strict=True)
+    def first_from(job: Array) -> Array:
+        if wanted is None:
+            return job
+
+        def is_skipped(job: Array) -> Array:
+            is_wanted = lax.dynamic_index_in_dim(
+                wanted, job, 0, False, allow_negative_indices=False
+            )
+            return (job < total) & ~is_wanted
+
+        return lax.while_loop(is_skipped, lambda job: job + 1, job)
+
+    def solve(carry: tuple[Array, Array, _Tables]) -> tuple[Array, Array, _Tables]:
+        job, finished, tables = carry
+        pairs = zip(batch.load(operands, job[None]), batch.in_lanes, strict=True)
         result = run_one(machine, [array[..., 0] if varies else array for array, varies in pairs])
         if machine.bar:
-            machine.bar.advance(place, place + 1, count)
-        return _stored(tables, job, jax.tree.map(lambda leaf: leaf[..., None], result))
+            count = total if wanted is None else wanted.sum(dtype=jnp.int32)
+            machine.bar.advance(finished, finished + 1, count)
+        rows = _rows(jax.tree.map(lambda leaf: leaf[..., None], result))
+        tables = {
+            name: lax.dynamic_update_slice_in_dim(
+                table, rows[name], job, 0, allow_negative_indices=False
+            )
+            for name, table in tables.items()
+        }
+        return first_from(job + 1), finished + 1, tables
 
-    tables = lax.fori_loop(jnp.int32(0), count, solve, _empty_tables(batch, like))
+    start = first_from(jnp.int32(0)), jnp.int32(0), _empty_tables(batch, like)
+    tables = lax.while_loop(lambda carry: carry[0] < total, solve, start)[2]
     return _unpack(tables, like, batch.shape)
 
 
@@ -147,10 +178,10 @@ def accelerator_lanes(lane_bytes: int) -> int:
 
 
 def _lane_counts(
-    state: State, like: Result, forms_jacobian: bool, batch: Batch, on_cpu: bool
+    kept: int, like: Result, forms_jacobian: bool, batch: Batch, on_cpu: bool
 ) -> tuple[int, int]:
     """How many lanes suit the device, and how many idle steps of a lane justify a refill."""
-    kept, x, value = bytes_of(state), like.x, like.value
+    x, value = like.x, like.value
     # A step makes a few copies of the Jacobian, even if the state keeps none.
     jacobians = 4 * value.size * bytes_of(x) if forms_jacobian else 0
     size = max(kept, jacobians)
@@ -191,15 +222,12 @@ def _empty_tables(batch: Batch, like: Result) -> _Tables:
     return {name: jnp.zeros((batch.total, width), name) for name, width in widths.items()}
 
 
-def _stored(tables: _Tables, rows: Int[Array, " lanes"], result: Result) -> _Tables:
-    """The leaves of each dtype are stacked, so that one scatter stores them all."""
-    parts: dict[str, list[Array]] = {name: [] for name in tables}
+def _rows(result: Result) -> _Tables:
+    """A row for each lane. The leaves of each dtype are stacked, so that one write stores them."""
+    parts: dict[str, list[Array]] = defaultdict(list)
     for leaf in jax.tree.leaves(result):
-        parts[leaf.dtype.name].append(leaf.reshape(math.prod(leaf.shape[:-1]), len(rows)))
-    return {
-        name: table.at[rows].set(jnp.concatenate(parts[name]).T, mode="drop")
-        for name, table in tables.items()
-    }
+        parts[leaf.dtype.name].append(leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]))
+    return {name: jnp.concatenate(each).T for name, each in parts.items()}
 
 
 def _unpack(tables: _Tables, like: Result, batch_shape: tuple[int, ...]) -> Result:

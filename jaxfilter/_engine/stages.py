@@ -1,0 +1,133 @@
+"""A solve as a sequence of stages: iterate, certify, and hand a failure to the chain's next member.
+
+Under `jit` they are one program. Outside it each can be compiled when a job first needs it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxfilter._arrays import select
+from jaxfilter._engine.blocks import in_blocks
+from jaxfilter._engine.chain import Chain, better_of
+from jaxfilter._engine.loop import follow_up, iterate, iterate_within_job
+from jaxfilter._engine.protocol import Method
+from jaxfilter._engine.reporting.observed import Observed
+from jaxfilter._result import RUNNING, Result
+from jaxfilter._termination.descent import sampled
+
+
+class Stage(NamedTuple):
+    """A result that is not due passes through unchanged, but for the loss of its `doubt`."""
+
+    is_due: Callable[[Result], ArrayLike]
+    advance: Callable[[Result], Result]
+
+
+class Job(NamedTuple):
+    """Where `wanted` is false no work is done, and the result is meaningless."""
+
+    solver: Method
+    problem: Any
+    x0: Float[Array, " n"]
+    wanted: Bool[Array, ""] | None = None
+
+    def run(self) -> Result:
+        result = self.first_stage()
+        if isinstance(self.solver, Chain) and _shares_certificate(self.solver, self.problem):
+            is_due = self._if_wanted(result.is_doubtful | ~result.success)
+            return follow_up(_rest_of_chain, self.solver, self.problem, result, is_due, self.x0)
+        for stage in self.later_stages():
+            result = stage.advance(result)
+        return result
+
+    def first_stage(self) -> Result:
+        if isinstance(self.solver, Chain):
+            return self._replace(solver=self.solver.solvers[0]).first_stage()
+        return iterate(*self)
+
+    def later_stages(self) -> list[Stage]:
+        if isinstance(chain := self.solver, Chain):
+            members = (self._member(chain, number) for number in range(1, len(chain.solvers)))
+            return [*self._replace(solver=chain.solvers[0]).later_stages(), *members]
+        stages = [Stage(lambda result: result.is_doubtful, self._certified)]
+        if self.problem.least_size is not None:
+            stages.append(Stage(lambda _: True, self._sampled))
+        return stages
+
+    def _certified(self, result: Result) -> Result:
+        if result.doubt is None:
+            return result
+        bare, is_due = result._replace(history=None), self._if_wanted(result.is_doubtful)
+        certified = follow_up(_certify, self.solver, self.problem, bare, is_due)
+        return certified._replace(history=result.history)
+
+    def _sampled(self, result: Result) -> Result:
+        """In the queue, every lane would take the samples whenever one of them finished."""
+        status = jnp.where(self._if_wanted(True), result.status, RUNNING)
+        bare = in_blocks(sampled, self.problem, result._replace(status=status, history=None))
+        return bare._replace(history=result.history)
+
+    def _member(self, chain: Chain, number: int) -> Stage:
+        def is_due(best: Result) -> ArrayLike:
+            """A history names every member, whether or not that runs."""
+            return best.history is not None or chain._handed_on(number, best, self.x0)[1]
+
+        def advance(best: Result) -> Result:
+            start, runs = chain._handed_on(number, best, self.x0)
+            runs = self._if_wanted(runs)
+            new = Job(chain.solvers[number], self.problem, start, runs).run()
+            log = None if new.history is None else best.history.followed_by(new.history)
+            best, new = best._replace(history=None), new._replace(history=None)
+            return select(runs, better_of(self.problem, best, new), best)._replace(history=log)
+
+        return Stage(is_due, advance)
+
+    def _if_wanted(self, condition: ArrayLike) -> Bool[Array, ""]:
+        return jnp.asarray(condition if self.wanted is None else self.wanted & condition)
+
+
+def _certify(solver: Method, problem: Any, result: Result) -> Result:
+    return solver._certificate(problem)(problem, result)
+
+
+def _shares_certificate(chain: Chain, problem: Any) -> bool:
+    """Whether one can judge all its members, whose results are alike and need nothing else."""
+    if problem.least_size is not None or len(chain.solvers) == 1:
+        return False
+    if any(isinstance(solver, Chain | Observed) for solver in chain.solvers):
+        return False
+    certificates = [solver._certificate(problem) for solver in chain.solvers]
+    return len(set(map(jax.tree.structure, certificates))) == 1 and not jax.tree.leaves(
+        certificates
+    )
+
+
+def _rest_of_chain(chain: Chain, problem: Any, first: Result, x0: Float[Array, " n"]) -> Result:
+    """All the later stages of one job. XLA inlines every call, so only a loop has one certificate."""
+    certificate, count = chain.solvers[0]._certificate(problem), len(chain.solvers)
+
+    def attempt(number: int, best: Result) -> tuple[Result, Array]:
+        """A member's result, and whether it ran."""
+        new, runs = first, jnp.array(True)
+        if number > 0:
+            start, runs = chain._handed_on(number, best, x0)
+            new = iterate_within_job(chain.solvers[number], problem, start, runs)
+        if new.doubt is None and problem.tol is None:
+            new = new.in_doubt(False, x0)
+        return new, runs
+
+    def turn(carry: tuple[Array, Result]) -> tuple[Array, Result]:
+        number, best = carry
+        new, runs = lax.switch(number, [functools.partial(attempt, k) for k in range(count)], best)
+        new = certificate.if_doubtful(problem, new)
+        kept = select(runs, better_of(problem, best, new), best)
+        return number + 1, select(number == 0, new, kept)
+
+    start = jnp.int32(0), first._replace(status=jnp.int32(RUNNING), doubt=None)
+    return lax.while_loop(lambda carry: (carry[0] < count) & ~carry[1].success, turn, start)[1]
