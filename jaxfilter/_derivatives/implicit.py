@@ -4,6 +4,7 @@ The iteration is never differentiated. If G(z, data) = 0 at the solution, then d
 since the rule that says so calls itself for z, it holds to every order.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,27 +47,50 @@ def with_derivatives(
     """`outputs`, which the solver computed as constants, as a function of `problem` and `x0`."""
     verdict = success, extras
 
+    @jax.jit  # `lax.scan` applies the rule several times over, as it learns what is perturbed
+    def linearise(problem: Any, z: Array, extras: tuple) -> tuple[PyTree, Bool[Array, ""]]:
+        frame, is_sound = conditions.frame(problem, z, *extras)
+        system = conditions.system(problem, z, frame)
+        solver, is_regular = conditions.algebra.linear_solver.of(system, z)
+        return (frame, solver), is_regular & is_sound
+
     @eqx.filter_custom_jvp
     def forward(inputs: PyTree, answer: PyTree, verdict: tuple) -> PyTree:
         return answer
 
     @forward.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-        (problem, _), _, verdict = primals
+        (problem, _), _, (success, extras) = primals
         z, outputs = solution(*primals)
         with full_precision():
-            return (z, outputs), _tangents(conditions, problem, z, verdict, *tangents[0])
+            constants, is_regular = _mapping(conditions.algebra)(
+                linearise, *constant((problem, z, extras))
+            )
+            found = _tangents(conditions, problem, z, constants, success & is_regular, *tangents[0])
+        return (z, outputs), found
 
     solution = forward if conditions.has_forward_mode else _reverse_only(forward)
     return solution((problem, x0), (z, outputs), verdict)[1]
 
 
+def _mapping(algebra: LinearAlgebra) -> Callable[..., PyTree]:
+    """How a batch is linearised. Under `jax.vmap`, a Krylov method's products become one."""
+    if algebra.matrix_free:
+        return safely_mapped
+    return functools.partial(in_blocks, in_turn=not isinstance(algebra, Dense))
+
+
 def _tangents(
-    conditions: Conditions, problem: Any, z: Array, verdict: tuple, d_problem: Any, d_x0: Any
+    conditions: Conditions,
+    problem: Any,
+    z: Array,
+    constants: PyTree,
+    ok: Array,
+    d_problem: Any,
+    d_x0: Any,
 ) -> PyTree:
     """The tangents of z and the outputs. `d_problem` has `None` for what is not perturbed."""
     problem, d_problem = differentiable_in_data(problem, d_problem)
-    success, extras = verdict
     moving = jax.tree.map(lambda d: d is not None, d_problem, is_leaf=lambda d: d is None)
     seeds = jax.tree.leaves((d_problem, d_x0))
     data = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
@@ -81,12 +105,6 @@ def _tangents(
         primals, tangents = zip((varied, d_problem), *pairs, strict=True)
         return jax.jvp(of_varied, primals, tangents)[1]
 
-    def linearise(problem: Any, z: Array, extras: tuple) -> tuple[PyTree, Bool[Array, ""]]:
-        frame, is_sound = conditions.frame(problem, z, *extras)
-        system = conditions.system(problem, z, frame)
-        solver, is_regular = conditions.algebra.linear_solver.of(system, z)
-        return (frame, solver), is_regular & is_sound
-
     def d_residual(problem: Any, z: Array, constants: PyTree, d_problem: Any) -> Array:
         return push(
             lambda p: conditions.system(p, z, constants[0]).equations(z), problem, d_problem
@@ -98,14 +116,9 @@ def _tangents(
         dz = solver.solve(conditions.system(problem, z, frame), z, rhs)
         return dz, push(lambda p, z: conditions.outputs(p, z, frame), problem, d_problem, (z, dz))
 
-    # In the other forms, one job's vectors already fill the cache.
-    mapped = in_blocks if isinstance(conditions.algebra, Dense) else safely_mapped
-    here, z_here = constant((problem, z))
-    constants, regular = mapped(linearise, here, z_here, constant(extras))
-    ok = success & regular
     if conditions.has_forward_mode:  # an infinite slope in the data leaves no derivative either
         ones = jax.tree.map(jnp.ones_like, d_problem)
-        ok &= all_finite(safely_mapped(d_residual, here, z_here, constants, ones))
+        ok &= all_finite(safely_mapped(d_residual, *constant((problem, z)), constants, ones))
 
     (problem, z, frame), kept = replace_failed(ok, (problem, z, constants[0]))
     constants = frame, constants[1]

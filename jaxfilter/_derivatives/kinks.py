@@ -96,6 +96,8 @@ def _off_ties(conditions: Conditions, n: int) -> Conditions:
 
     def system(problem: Any, z: Array, frame: PyTree) -> Any:
         own, shift = conditions.system(problem, z, frame[0]), frame[1]
+        if own.inverse is not None:  # what was stored at z may hold the averaged slopes
+            own = own._replace(inverse=own.inverse._replace(symmetric_matrix=None))
         # The test for a multiple root doubles it, so that its Newton step ends beside the tie too.
         return own._replace(equations=lambda z, times=1: own.equations(z + times * shift, times))
 

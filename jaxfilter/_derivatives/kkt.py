@@ -10,7 +10,7 @@ from jaxfilter._derivatives.implicit import Conditions
 from jaxfilter._linalg.dense.subspaces import independent_rows
 from jaxfilter._linalg.linear_map import LinearMap
 from jaxfilter._linalg.operators import ImplicitSystem
-from jaxfilter._linalg.sparse.inverse import symmetric_inverse
+from jaxfilter._linalg.sparse.inverse import kkt_inverse
 from jaxfilter._linalg.sparse.refinement import Factors
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Sizes
@@ -90,7 +90,7 @@ def _system(problem: Program, z: Array, active: _ActiveSet) -> ImplicitSystem:
         symmetric = given.at(z, z).apply
         preconditioner = LinearMap(symmetric, symmetric)
     forward = problem.has_forward_mode
-    inverse = None if active.factors is None else symmetric_inverse(active.factors, z.size, n)
+    inverse = None if active.factors is None else kkt_inverse(active.factors, n)
     return ImplicitSystem(
         equations, is_constant, True, forward, False, preconditioner, inverse, active.sizes
     )

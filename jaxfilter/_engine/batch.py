@@ -64,6 +64,10 @@ class Batch(NamedTuple):
 
         return [load(*pair) for pair in zip(operands, self.varies, strict=True)]
 
+    def load_one(self, operands: list[Array], job: Int[Array, ""]) -> list[Array]:
+        pairs = zip(self.load(operands, job[None]), self.in_lanes, strict=True)
+        return [array[..., 0] if varies else array for array, varies in pairs]
+
 
 def batchable(run: Callable[[Batch, list[Array]], PyTree], operands: list[Array]) -> PyTree:
     """`run(batch, operands)`, where each `vmap` around this call adds an axis to one batch."""

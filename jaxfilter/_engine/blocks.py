@@ -20,10 +20,11 @@ from jaxfilter._tracing.walker import with_constants_as_inputs
 _LANES_ON_CPU = 32
 
 
-def in_blocks(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def in_blocks(fn: Callable[..., PyTree], *arguments: PyTree, in_turn: bool = False) -> PyTree:
     """`fn(*arguments)`, which a batch does a block of lanes at a time, as the queue would.
 
-    The arguments are trees of constant arrays. `fn` must close over no tracer.
+    The arguments are trees of constant arrays. `fn` must close over no tracer. A job that
+    fills a CPU's vector units by itself should be taken `in_turn`.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -32,9 +33,8 @@ def in_blocks(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         return fn(*jax.tree.unflatten(structure, operands))
 
     def run(batch: Batch, operands: list[Array]) -> PyTree:
-        if not batch.shape:
-            return one_job(operands)
-        return tuned(one_job, functools.partial(_run_blocks, batch, one_job), batch, operands)
+        all_jobs = functools.partial(_run_blocks, batch, one_job, in_turn)
+        return tuned(one_job, all_jobs, batch, operands)
 
     return batchable(run, leaves)
 
@@ -56,12 +56,15 @@ def safely_mapped(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
 
 def _run_blocks(
-    batch: Batch, fn: Callable, platform: str, like: PyTree, operands: list[Array]
+    batch: Batch, fn: Callable, in_turn: bool, platform: str, like: PyTree, operands: list[Array]
 ) -> PyTree:
-    most = _LANES_ON_CPU if platform == "cpu" else accelerator_lanes(4 * bytes_of(like))
+    most = 1 if in_turn else _LANES_ON_CPU
+    most = most if platform == "cpu" else accelerator_lanes(4 * bytes_of(like))
     lanes = Lanes(int(min(most, batch.most_jobs)), platform)
 
     def block(jobs: Array) -> PyTree:
+        if lanes.count == 1:
+            return jax.tree.map(lambda leaf: leaf[None], fn(batch.load_one(operands, jobs[0])))
         outputs = lanes.map(fn, (batch.load(operands, jobs),), (batch.in_lanes,))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
 

@@ -154,8 +154,7 @@ def _run_in_turn(batch: Batch, machine: Machine, like: Result, operands: list[Ar
 
     def solve(carry: tuple[Array, Array, _Tables]) -> tuple[Array, Array, _Tables]:
         job, finished, tables = carry
-        pairs = zip(batch.load(operands, job[None]), batch.in_lanes, strict=True)
-        result = run_one(machine, [array[..., 0] if varies else array for array, varies in pairs])
+        result = run_one(machine, batch.load_one(operands, job))
         if machine.bar:
             count = total if wanted is None else wanted.sum(dtype=jnp.int32)
             machine.bar.advance(finished, finished + 1, count)

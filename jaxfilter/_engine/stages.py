@@ -109,7 +109,7 @@ def _shares_certificate(chain: Chain, problem: Any) -> bool:
 
 
 def _rest_of_chain(chain: Chain, problem: Any, first: Result, x0: Float[Array, " n"]) -> Result:
-    """All the later stages of one job. XLA inlines every call, so only a loop has one certificate."""
+    """All the later stages of one job. Only a loop compiles the certificate once."""
     certificate, count = chain.solvers[0]._certificate(problem), len(chain.solvers)
 
     def attempt(number: int, best: Result) -> tuple[Result, Array]:

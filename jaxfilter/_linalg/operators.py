@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, Self
 
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfilter._linalg.linear_map import LinearMap
+from jaxfilter._linalg.linear_map import LinearMap, Product
 
 # Near a multiple root G_z is small but regular. What gives it away is that one more Newton step
 # changes it by half or more, and so by more than this fraction.
@@ -69,10 +69,12 @@ class ApproximateInverse(NamedTuple):
     row_sizes: Float[Array, " n"]  # an entry of G_z is at most about the product of these two
     column_sizes: Float[Array, " n"]
     unknowns: int  # the rest of z are multipliers
+    symmetric_matrix: Product | None = None  # G_z itself, if it is symmetric and is stored
 
     @property
     def T(self) -> "ApproximateInverse":
-        return ApproximateInverse(self.products.T, self.column_sizes, self.row_sizes, self.unknowns)
+        rows, columns = self.column_sizes, self.row_sizes
+        return self._replace(products=self.products.T, row_sizes=rows, column_sizes=columns)
 
 
 class ImplicitSystem(NamedTuple):

@@ -14,6 +14,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
@@ -180,8 +181,8 @@ def _counted_loop(eqn: JaxprEqn, arrays: list[Any], run: Callable[..., list[Any]
     test_consts, consts, start = while_operands(eqn, arrays)
     return lax.while_loop(
         lambda carry: run(test, *test_consts, *carry[1])[0] & (carry[0] >= 0),
-        lambda carry: (lax.min(carry[0], np.int32(2**30)) + 1, run(body, *consts, *carry[1])),
-        (np.int32(0), start),
+        lambda carry: (jnp.minimum(carry[0], 2**30) + 1, run(body, *consts, *carry[1])),
+        (jnp.int32(0), start),
     )[1]
 
 

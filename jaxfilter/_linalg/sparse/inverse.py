@@ -1,12 +1,13 @@
 """The linear solves of the derivative rules, by refinement with sparse factors.
 
-The products are those of G itself, so the factors need only be near to its derivative. Those of a
-fit leave out the second derivatives of the residuals.
+The products are those of G_z itself, so the factors need only be near to it. Those of a fit leave
+out the second derivatives of the residuals.
 """
 
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -32,8 +33,9 @@ class SparseInverse(NamedTuple):
 
     @classmethod
     def of(cls, system: ImplicitSystem, z: Float[Array, " n"]) -> tuple[Self, Bool[Array, ""]]:
-        matrix, inverse = system.slope(z), system.inverse
+        inverse = system.inverse
         assert inverse is not None
+        matrix = inverse.symmetric_matrix or jax.linearize(system.equations, z)[1]
 
         # Only the unknowns are tested, since redundant constraints leave their multipliers free.
         is_tested = jnp.arange(z.size) < inverse.unknowns
@@ -41,34 +43,48 @@ class SparseInverse(NamedTuple):
             is_tested &= ~system.held
         random = jnp.where(is_tested, random_weights(z, 3), 0)
 
-        # One loop, so that the solve is compiled once. Pass 0 finds a Newton step, and pass 1 how
-        # much G_z changes along it. A singular G_z cannot reach the random right-hand side of
-        # pass 2, but regularised factors drop its weak directions without any sign of trouble. So
-        # pass 3 finds what they fail to recover of a random vector, and pass 4 of that remainder.
-        def solved(carry: tuple[Array, Array], number: Array) -> tuple[tuple, tuple]:
-            rhs, lost = carry
-            rhs = jnp.where(number == 2, inverse.row_sizes * random, rhs)
-            step, is_solved = _solved(matrix.apply, inverse, rhs, epsilon(z) ** _TEST_POWER)
+        # One loop, so that the solve and the user's functions are compiled once. Pass 0 finds a
+        # Newton step, and pass 2 how much G_z changes along it. A singular G_z cannot reach the
+        # random right-hand side of pass 1, but regularised factors drop its weak directions without
+        # any sign of trouble. So pass 3 finds what they fail to recover of a random vector, and
+        # pass 4 of that remainder.
+        def solved(carry: tuple[Array, Array, Array], number: Array) -> tuple[tuple, tuple]:
+            (newton, lost, last_product), is_ahead = carry, number == 2
+            value, product = jax.jvp(
+                lambda z: system.equations(z, jnp.where(is_ahead, 2, 1)),
+                (jnp.where(is_ahead, z - newton, z),),
+                (jnp.where(number > 2, lost, newton),),
+            )
+            sides = value, inverse.row_sizes * random, product - last_product, product, product
+            rhs = lax.select_n(number, *sides)
+            step, is_solved = _solved(matrix, inverse, rhs, epsilon(z) ** _TEST_POWER)
             lost = jnp.where(is_tested & (number > 2), lost - step, lost)
-            found = jnp.where(is_tested, jnp.where(number < 2, step, lost), 0)
-            product = matrix @ jnp.where(number < 2, step, lost)
-            change = system.slope(z - step, 2) @ step - product
-            rhs = jnp.where(number < 2, change, product)
-            return (rhs, lost), (jnp.abs(inverse.column_sizes * found).max(), is_solved)
+            found = jnp.where(is_tested, jnp.where(number > 2, lost, step), 0)
+            size = jnp.abs(inverse.column_sizes * found).max()
+            return (jnp.where(number == 0, step, newton), lost, product), (size, is_solved)
 
-        start = system.equations(z), jnp.where(is_tested, random / inverse.column_sizes, 0)
-        _, (sizes, are_solved) = lax.scan(solved, start, jnp.arange(5))
-        has_full_rank = are_solved[2] & (sizes[3] <= _RECOVERY) & (sizes[4] <= _RECOVERY * sizes[3])
-        return cls(), has_full_rank & (sizes[1] <= MULTIPLE_ROOT * sizes[0])
+        zeros = jnp.zeros_like(z)
+        start = zeros, jnp.where(is_tested, random / inverse.column_sizes, 0), zeros
+        _, (sizes, are_solved) = lax.scan(solved, start, jnp.arange(5, dtype=jnp.int32))
+        has_full_rank = are_solved[1] & (sizes[3] <= _RECOVERY) & (sizes[4] <= _RECOVERY * sizes[3])
+        return cls(), has_full_rank & (sizes[2] <= MULTIPLE_ROOT * sizes[0])
 
     def solve(self, system: ImplicitSystem, z: Array, rhs: Float[Array, " n"]) -> Array:
-        matrix, inverse = system.slope(z), system.inverse
+        inverse = system.inverse
         assert inverse is not None
 
         def solve(product: Product, inverse: ApproximateInverse, b: Array) -> Array:
             x, is_solved = _solved(product, inverse, b, epsilon(z) ** _TOLERANCE_POWER)
             return jnp.where(is_solved, x, jnp.nan)
 
+        if (stored := inverse.symmetric_matrix) is not None:
+            return lax.custom_linear_solve(
+                lambda v: jax.jvp(system.equations, (z,), (v,))[1],  # run only at higher orders
+                rhs,
+                lambda _, b: solve(stored, inverse, b),
+                symmetric=True,
+            )
+        matrix = system.slope(z)
         return lax.custom_linear_solve(
             matrix.apply,
             rhs,
@@ -98,6 +114,13 @@ def symmetric_inverse(factors: Factors, size: int, unknowns: int) -> Approximate
 
     sizes = factors.row_sizes[:size]
     return ApproximateInverse(LinearMap(solve, solve), sizes, sizes, unknowns)
+
+
+def kkt_inverse(factors: Factors, unknowns: int) -> ApproximateInverse:
+    """For the factors of a `held_system`, whose last entries only regularise its diagonal."""
+    (values, pattern), size = (factors.matrix.values, factors.matrix.pattern), len(factors.matrix)
+    exact = SparseMatrix(jnp.pad(values[:-size], (0, size)), pattern)
+    return symmetric_inverse(factors, size, unknowns)._replace(symmetric_matrix=exact.__matmul__)
 
 
 def normal_factors(jacobian: SparseJacobian, free: Bool[Array, " n"]) -> Factors:
