@@ -91,6 +91,7 @@ class Result(NamedTuple):
     history: Any = None  # the engine's `Log`, if one was asked for
     kinks: Any = None  # the `Kinks` at x, if the functions can have any
     slope_jumps: Any = None  # whether samples, if any were needed, show that x is on a kink
+    lines: Any = None  # the `Lines` of those samples, until they have been searched
     doubt: Any = None  # NaN, or typical sizes of the unknowns if the certificate must judge x
 
     @classmethod

@@ -67,7 +67,8 @@ def passes(x, multipliers):
         lambda x: (x[0] - 2) ** 2 + (x[1] - 1) ** 2, x, (), (0, None), options, products
     )
     problem = call.pose().problem
-    point, hessian = problem.evaluate(x), problem.hessian(x, multipliers)
+    point = problem.evaluate(x)
+    hessian = problem.hessian(point, multipliers)
     of_bounds = jnp.minimum(-point.gradient - multipliers @ point.jacobian, 0)
     multipliers = jnp.append(jnp.where(x == 0, of_bounds, 0), multipliers)
     monitor = MinimumMonitor.start(problem, x)

@@ -100,7 +100,7 @@ def test_dense_rows_and_columns_take_few_colours(is_hessian):
     fn = jax.grad(lambda x: bordered(x).sum()) if is_hessian else bordered
     exact = np.asarray(jax.jit(jax.jacfwd(fn))(x))
     colouring = Colouring.of(sp.csr_array(exact != 0), True, is_hessian)
-    found = jax.jit(lambda x: colouring.jacobian(fn, x))(x)
+    found = jax.jit(lambda x: colouring.value_and_jacobian(fn, x)[1])(x)
     assert colouring.count <= 6
     assert_allclose(found.values, exact[found.pattern.rows, found.pattern.columns], atol=1e-13)
 
@@ -110,7 +110,7 @@ def test_a_pattern_that_misses_an_entry_gives_nan():
     pattern = np.asarray(jax.jit(jax.jacfwd(bordered))(x)) != 0
     pattern[7, 8] = False
     colouring = Colouring.of(sp.csr_array(pattern), True)
-    assert np.isnan(jax.jit(lambda x: colouring.jacobian(bordered, x).values)(x)).all()
+    assert np.isnan(jax.jit(lambda x: colouring.value_and_jacobian(bordered, x)[1].values)(x)).all()
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from jaxfilter._api.solution import Solution
-from jaxfilter._engine.stages import Job
+from jaxfilter._engine.stages import Job, without_notes
 from jaxfilter._result import Result
 from jaxfilter._tracing.walker import is_traced
 
@@ -54,7 +54,8 @@ class Progress(NamedTuple):
         for number, stage in enumerate(programs.stages):
             if is_traced(are_due) or np.asarray(are_due)[number]:
                 result, are_due = stage(arrays, result)
-            result = result._replace(doubt=None)
+            else:
+                result = without_notes(result)
         return programs.finish(arrays, result)
 
 

@@ -44,7 +44,7 @@ def _frame(problem: Equations, x: Array) -> tuple[_Frame, ArrayLike]:
     if not problem.is_fit and not is_sparse:
         return frame, True
     inside = problem.off_bounds(x)
-    jacobian = problem.algebra.jacobian(problem, problem.algebra.differentiate(problem, inside))
+    jacobian = problem.algebra.jacobian(problem, problem.algebra.differentiate(problem, inside)[1])
     if box is not None and problem.is_fit:
         pressed_up = box.is_fixed & (jacobian.transposed_times(problem.residual(inside)) < 0)
         frame = _Frame((x <= box.lower) & ~pressed_up, x >= box.upper)

@@ -63,7 +63,7 @@ def _active_set(problem: Program, z: Array, multipliers: Array) -> tuple[_Active
     priority = _priorities(point, multipliers, sizes, at_lower, at_upper)
     held, factors = priority > 0, None
     if problem.sparse:
-        system = problem.hessian(x, z[n:]).held_system(point.jacobian, held, sizes)
+        system = problem.hessian(point, z[n:]).held_system(point.jacobian, held, sizes)
         factors, _ = system.factorise()
     elif problem.constraints:
         first = 0 if problem.has_bounds else n

@@ -51,16 +51,18 @@ def follow_up(
     result: Result,
     is_due: ArrayLike,
     *others: PyTree,
+    prints: bool = False,
 ) -> Result:
-    """`revise(solver, problem, result, *others)`, for the jobs that are due. It leaves no doubt.
+    """`revise(solver, problem, result, *others)`, for the jobs that are due; and else `result`.
 
-    To the queue this is a solver of one step. `revise` must close over no tracer.
+    To the queue this is a solver of one step. `revise` must close over no tracer. A single
+    solve that `prints` shows the new status.
     """
     leaves, structure = jax.tree.flatten((solver, problem, result, *others, is_due))
 
     def init(operands: list[Array]) -> _Outcome:
         result = jax.tree.unflatten(structure, operands)[2]
-        return _Outcome(result._replace(status=jnp.int32(RUNNING), doubt=None))
+        return _Outcome(result._replace(status=jnp.int32(RUNNING)))
 
     @jax.jit
     def step(operands: list[Array], state: State) -> State:
@@ -75,12 +77,9 @@ def follow_up(
         solver, problem, result, *_ = jax.tree.unflatten(structure, operands)
         return _working_bytes(solver, problem, result.x)
 
-    in_batch = Machine(init, step, True, False, working_bytes=working_bytes)
-    prints = isinstance(solver, Observed) and solver.progress
+    in_batch = Machine(init, step, True, False, one_step_bytes=working_bytes)
     alone = in_batch._replace(step=printed) if prints else in_batch
-    return select(
-        is_due, _launch(alone, in_batch, leaves, result.x.size), result._replace(doubt=None)
-    )
+    return select(is_due, _launch(alone, in_batch, leaves, result.x.size), result)
 
 
 def _working_bytes(solver: Method, problem: Any, x: Float[Array, " n"]) -> int:

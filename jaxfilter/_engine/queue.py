@@ -4,8 +4,9 @@
 cache. Here the working set stays small, and data that the jobs share is never copied.
 """
 
+import functools
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,7 +44,8 @@ class Machine(NamedTuple):
     is_optional: bool  # whether the last operand says which jobs are wanted
     forms_jacobian: bool
     bar: Bar | None = None
-    working_bytes: Callable[[list[Array]], int] = lambda _: 0  # of a step, if its state hides them
+    # A follow-up ends in one step. This gives the bytes that it works in, which no state shows.
+    one_step_bytes: Callable[[list[Array]], int] | None = None
 
     def wanted(self, batch: Batch, operands: list[Array]) -> Bool[Array, " jobs"]:
         shape = [
@@ -67,11 +69,10 @@ class Machine(NamedTuple):
 
 def run_one(machine: Machine, operands: list[Array]) -> Result:
     wanted = operands[-1] if machine.is_optional else True
-    return lax.while_loop(
-        lambda state: state.result.running & wanted,
-        lambda state: machine.step(operands, state),
-        machine.init(operands),
-    ).result
+    start, step = machine.init(operands), functools.partial(machine.step, operands)
+    if machine.one_step_bytes:  # XLA would hoist all the work out of a loop, and always do it
+        return lax.cond(wanted, step, lambda state: state, start).result
+    return lax.while_loop(lambda state: state.result.running & wanted, step, start).result
 
 
 class _Queue(NamedTuple):
@@ -89,7 +90,8 @@ def run_queue(
     if on_cpu and machine.is_optional:
         return _run_in_turn(batch, machine, like, operands)
     one_job = batch.one_job(operands)
-    kept = max(bytes_of(jax.eval_shape(machine.init, one_job)), machine.working_bytes(one_job))
+    kept = bytes_of(jax.eval_shape(machine.init, one_job))
+    kept += machine.one_step_bytes(one_job) if machine.one_step_bytes else 0
     width, patience = _lane_counts(kept, like, machine.forms_jacobian, batch, on_cpu)
     if on_cpu and width < _FEWEST_LANES:
         return _run_in_turn(batch, machine, like, operands)
@@ -116,11 +118,7 @@ def run_queue(
 
         state = _advance(step, queue.state, patience)
         done = ~state.result.running
-        places = jnp.where(done, queue.job, total)
-        rows = _rows(state.result)
-        tables = {
-            k: table.at[places].set(rows[k], mode="drop") for k, table in queue.tables.items()
-        }
+        tables = _stored(queue.tables, jnp.where(done, queue.job, total), state.result)
         taken = jnp.minimum(queue.started + jnp.cumsum(done, dtype=jnp.int32), total + 1)
         job = jnp.where(done, job_at(taken - 1), queue.job)
         state = where_lanes(done, start(job), state)
@@ -158,13 +156,7 @@ def _run_in_turn(batch: Batch, machine: Machine, like: Result, operands: list[Ar
         if machine.bar:
             count = total if wanted is None else wanted.sum(dtype=jnp.int32)
             machine.bar.advance(finished, finished + 1, count)
-        rows = _rows(jax.tree.map(lambda leaf: leaf[..., None], result))
-        tables = {
-            name: lax.dynamic_update_slice_in_dim(
-                table, rows[name], job, 0, allow_negative_indices=False
-            )
-            for name, table in tables.items()
-        }
+        tables = _stored(tables, job[None], jax.tree.map(lambda leaf: leaf[..., None], result))
         return first_from(job + 1), finished + 1, tables
 
     start = first_from(jnp.int32(0)), jnp.int32(0), _empty_tables(batch, like)
@@ -221,12 +213,15 @@ def _empty_tables(batch: Batch, like: Result) -> _Tables:
     return {name: jnp.zeros((batch.total, width), name) for name, width in widths.items()}
 
 
-def _rows(result: Result) -> _Tables:
-    """A row for each lane. The leaves of each dtype are stacked, so that one write stores them."""
-    parts: dict[str, list[Array]] = defaultdict(list)
+def _stored(tables: _Tables, rows: Int[Array, " lanes"], result: Result) -> _Tables:
+    """The leaves of each dtype are stacked, so that one scatter stores them all."""
+    parts: dict[str, list[Array]] = {name: [] for name in tables}
     for leaf in jax.tree.leaves(result):
-        parts[leaf.dtype.name].append(leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]))
-    return {name: jnp.concatenate(each).T for name, each in parts.items()}
+        parts[leaf.dtype.name].append(leaf.reshape(math.prod(leaf.shape[:-1]), len(rows)))
+    return {
+        name: table.at[rows].set(jnp.concatenate(parts[name]).T, mode="drop")
+        for name, table in tables.items()
+    }
 
 
 def _unpack(tables: _Tables, like: Result, batch_shape: tuple[int, ...]) -> Result:

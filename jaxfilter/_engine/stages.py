@@ -19,14 +19,19 @@ from jaxfilter._engine.loop import follow_up, iterate, iterate_within_job
 from jaxfilter._engine.protocol import Method
 from jaxfilter._engine.reporting.observed import Observed
 from jaxfilter._result import RUNNING, Result
-from jaxfilter._termination.descent import sampled
+from jaxfilter._termination.descent import Lines, along_lines, searched
 
 
 class Stage(NamedTuple):
-    """A result that is not due passes through unchanged, but for the loss of its `doubt`."""
+    """It judges a result by the notes that the stage before has left in it, and removes them."""
 
     is_due: Callable[[Result], ArrayLike]
     advance: Callable[[Result], Result]
+
+
+def without_notes(result: Result) -> Result:
+    """What a stage makes of a result that is not due."""
+    return result._replace(doubt=None, lines=None)
 
 
 class Job(NamedTuple):
@@ -40,8 +45,8 @@ class Job(NamedTuple):
     def run(self) -> Result:
         result = self.first_stage()
         if isinstance(self.solver, Chain) and _shares_certificate(self.solver, self.problem):
-            is_due = self._if_wanted(result.is_doubtful | ~result.success)
-            return follow_up(_rest_of_chain, self.solver, self.problem, result, is_due, self.x0)
+            is_due = result.is_doubtful | ~result.success
+            return self._follow_up(_rest_of_chain, result, is_due, result.doubt, self.x0)
         for stage in self.later_stages():
             result = stage.advance(result)
         return result
@@ -57,21 +62,35 @@ class Job(NamedTuple):
             return [*self._replace(solver=chain.solvers[0]).later_stages(), *members]
         stages = [Stage(lambda result: result.is_doubtful, self._certified)]
         if self.problem.least_size is not None:
-            stages.append(Stage(lambda _: True, self._sampled))
+            stages += [Stage(lambda _: True, self._sampled), Stage(_needs_search, self._searched)]
         return stages
 
     def _certified(self, result: Result) -> Result:
         if result.doubt is None:
             return result
-        bare, is_due = result._replace(history=None), self._if_wanted(result.is_doubtful)
-        certified = follow_up(_certify, self.solver, self.problem, bare, is_due)
-        return certified._replace(history=result.history)
+        prints = isinstance(self.solver, Observed) and self.solver.progress
+        return self._follow_up(_certify, result, result.is_doubtful, result.doubt, prints=prints)
 
     def _sampled(self, result: Result) -> Result:
         """In the queue, every lane would take the samples whenever one of them finished."""
         status = jnp.where(self._if_wanted(True), result.status, RUNNING)
-        bare = in_blocks(sampled, self.problem, result._replace(status=status, history=None))
-        return bare._replace(history=result.history)
+        lines = in_blocks(along_lines, self.problem, result._replace(status=status, history=None))
+        return result._replace(lines=lines, slope_jumps=jnp.array(False))
+
+    def _searched(self, result: Result) -> Result:
+        return self._follow_up(_search, result, _needs_search(result), result.lines)
+
+    def _follow_up(
+        self,
+        revise: Callable,
+        result: Result,
+        is_due: ArrayLike,
+        *others: Any,
+        prints: bool = False,
+    ) -> Result:
+        bare, is_due = without_notes(result)._replace(history=None), self._if_wanted(is_due)
+        revised = follow_up(revise, self.solver, self.problem, bare, is_due, *others, prints=prints)
+        return revised._replace(history=result.history)
 
     def _member(self, chain: Chain, number: int) -> Stage:
         def is_due(best: Result) -> ArrayLike:
@@ -92,8 +111,16 @@ class Job(NamedTuple):
         return jnp.asarray(condition if self.wanted is None else self.wanted & condition)
 
 
-def _certify(solver: Method, problem: Any, result: Result) -> Result:
-    return solver._certificate(problem)(problem, result)
+def _certify(solver: Method, problem: Any, result: Result, doubt: Array) -> Result:
+    return solver._certificate(problem)(problem, result._replace(doubt=doubt))
+
+
+def _needs_search(result: Result) -> ArrayLike:
+    return result.lines is not None and result.lines.needs_search
+
+
+def _search(solver: Method, problem: Any, result: Result, lines: Lines) -> Result:
+    return searched(problem, result, lines)
 
 
 def _shares_certificate(chain: Chain, problem: Any) -> bool:
@@ -108,13 +135,15 @@ def _shares_certificate(chain: Chain, problem: Any) -> bool:
     )
 
 
-def _rest_of_chain(chain: Chain, problem: Any, first: Result, x0: Float[Array, " n"]) -> Result:
+def _rest_of_chain(
+    chain: Chain, problem: Any, first: Result, doubt: Array | None, x0: Float[Array, " n"]
+) -> Result:
     """All the later stages of one job. Only a loop compiles the certificate once."""
     certificate, count = chain.solvers[0]._certificate(problem), len(chain.solvers)
 
     def attempt(number: int, best: Result) -> tuple[Result, Array]:
         """A member's result, and whether it ran."""
-        new, runs = first, jnp.array(True)
+        new, runs = first._replace(doubt=doubt), jnp.array(True)
         if number > 0:
             start, runs = chain._handed_on(number, best, x0)
             new = iterate_within_job(chain.solvers[number], problem, start, runs)
@@ -129,5 +158,5 @@ def _rest_of_chain(chain: Chain, problem: Any, first: Result, x0: Float[Array, "
         kept = select(runs, better_of(problem, best, new), best)
         return number + 1, select(number == 0, new, kept)
 
-    start = jnp.int32(0), first._replace(status=jnp.int32(RUNNING), doubt=None)
+    start = jnp.int32(0), first._replace(status=jnp.int32(RUNNING))
     return lax.while_loop(lambda carry: (carry[0] < count) & ~carry[1].success, turn, start)[1]

@@ -8,8 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxfilter._arrays import positive_or_one
 from jaxfilter._linalg.dense.inverse import Inverse
@@ -28,6 +27,9 @@ _MOST_DENSE, _MOST_DENSE_ENTRIES = 2500, 2**27  # for a Jacobian, as the first c
 _MOST_FALLING_BACK = 6000  # unknowns, as the second
 _MOST_DENSE_HESSIAN = 1000  # unknowns, as the first choice if there are no constraints
 MOST_KKT_ROWS = 5000  # unknowns and constraints together, as any choice
+
+# With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
+_ALWAYS_DIFFERENTIATED = 12
 
 # For the sparse form. docs/sparse.md gives the reasons.
 LEAST_SPARSE, _MOST_SPARSE = 100, 50_000  # unknowns, unless it is required
@@ -53,10 +55,13 @@ class Dense(eqx.Module):
     linear_solver: ClassVar[type[LinearSolver]] = Inverse
     preconditioner: ClassVar[None] = None
 
-    def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
-        """`Jacobian.stored` for the residual at x. It is arbitrary unless it is `needed`."""
-        residual = problem.residual
-        return residual.jacobian(x) if needed is None else residual.jacobian_if(needed, x)
+    def differentiate(self, problem: Any, x: Float[Array, " n"]) -> tuple[Array, Array]:
+        """The residual at x, and `Jacobian.stored`."""
+        return problem.residual.value_and_jacobian(x)
+
+    def is_worth_skipping(self, x: Float[Array, " n"]) -> bool:
+        """Whether a solver should branch around the Jacobian at a point that it rejects."""
+        return x.size > _ALWAYS_DIFFERENTIATED
 
     def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
         """What is stored before the first evaluation."""
@@ -74,13 +79,12 @@ class Sparse(eqx.Module):
     linear_solver: ClassVar[type[LinearSolver]] = SparseInverse
     preconditioner: ClassVar[None] = None
 
-    def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
-        def entries() -> Array:
-            return problem.structure.jacobian.jacobian(lambda x: problem.residual(x), x).values
+    def differentiate(self, problem: Any, x: Float[Array, " n"]) -> tuple[Array, Array]:
+        value, matrix = problem.structure.jacobian.value_and_jacobian(problem.residual, x)
+        return value, matrix.values
 
-        if needed is None:
-            return entries()
-        return lax.cond(needed, entries, lambda: self.placeholder(problem, x))
+    def is_worth_skipping(self, x: Float[Array, " n"]) -> bool:
+        return True
 
     def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
         return problem.structure.jacobian.zeros(x.dtype).values
@@ -98,8 +102,11 @@ class Krylov(eqx.Module):
     linear_solver: ClassVar[type[LinearSolver]] = KrylovInverse
     preconditioner: Any = None  # a `Preconditioner`
 
-    def differentiate(self, problem: Any, x: Array, needed: Bool[Array, ""] | None = None) -> Array:
-        return x
+    def differentiate(self, problem: Any, x: Float[Array, " n"]) -> tuple[Array, Array]:
+        return problem.residual(x), x
+
+    def is_worth_skipping(self, x: Float[Array, " n"]) -> bool:
+        return False
 
     def placeholder(self, problem: Any, x: Float[Array, " n"]) -> Array:
         return x

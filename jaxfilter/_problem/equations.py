@@ -1,6 +1,7 @@
 """A system of equations, as solvers see it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -148,16 +149,59 @@ class Equations(eqx.Module):
         sizes = jnp.maximum(jnp.abs(x), jnp.minimum(self.box.upper - self.box.lower, 1))
         return self.box.inward(x, jnp.asarray(self.unknowns.spacing, x.dtype) ** 0.5 * sizes)
 
-    def linearise(self, x: Array, residual: Array, needed: Array | None = None) -> Point:
-        """The point x with its Jacobian, which is arbitrary unless it is `needed`."""
-        stored = self.algebra.differentiate(self, x, needed)
-        if self.box is not None:  # Slopes that are infinite on a bound, as of √x, are taken nearby.
+    def evaluate(self, x: Float[Array, " n"]) -> tuple[Array, Callable[[Array], Point]]:
+        """F at x, and a function that gives the point. Its J is arbitrary unless it is `needed`."""
+        if not self.algebra.is_worth_skipping(x):
+            point = self.linearise(x)
+            return point.residual, lambda needed: point
+        residual = self.residual(x)
+
+        def point_if(needed: Bool[Array, ""]) -> Point:
             stored = lax.cond(
-                self.box.touches(x).any() & ~self.algebra.jacobian(self, stored).is_finite,
-                lambda: self.algebra.differentiate(self, self.just_inside(x)),
+                needed, lambda: self._differentiate(x)[1], lambda: self.algebra.placeholder(self, x)
+            )
+            return self._point(x, residual, self.algebra.jacobian(self, stored))
+
+        return residual, point_if
+
+    def linearise(self, x: Float[Array, " n"], residual: Array | None = None) -> Point:
+        """The point x with its Jacobian. The `residual` is evaluated too, unless it is given."""
+        value, stored = self._differentiate(x)
+        value = value if residual is None else residual
+        return self._point(x, value, self.algebra.jacobian(self, stored))
+
+    def _differentiate(self, x: Float[Array, " n"]) -> tuple[Array, Array]:
+        """Slopes that are infinite on a bound, as of √x, are taken again nearby."""
+        if (box := self.box) is None:
+            return self.algebra.differentiate(self, x)
+
+        def is_singular(stored: Array) -> Bool[Array, ""]:
+            return box.touches(x).any() & ~self.algebra.jacobian(self, stored).is_finite
+
+        if not self.residual.is_long:
+            value, stored = self.algebra.differentiate(self, x)
+            return value, lax.cond(
+                is_singular(stored),
+                lambda: self.algebra.differentiate(self, self.just_inside(x))[1],
                 lambda: stored,
             )
-        return self._point(x, residual, self.algebra.jacobian(self, stored))
+
+        # A loop compiles the function once, but would slow the step of a short one.
+        def attempt(state: tuple) -> tuple:
+            is_first, value, *_ = state
+            new, stored = self.algebra.differentiate(
+                self, jnp.where(is_first, x, self.just_inside(x))
+            )
+            return (
+                jnp.array(False),
+                jnp.where(is_first, new, value),
+                stored,
+                is_first & is_singular(stored),
+            )
+
+        yes, zeros = jnp.array(True), jnp.zeros(self.residual.size, x.dtype)
+        start = yes, zeros, self.algebra.placeholder(self, x), yes
+        return lax.while_loop(lambda state: state[-1], attempt, start)[1:3]
 
     def weighted(self, point: Point, weights: Float[Array, " m"] | None) -> Point:
         """The point for the residuals times these weights, if there are any."""

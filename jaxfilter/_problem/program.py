@@ -185,16 +185,19 @@ class Program(eqx.Module):
 
     def evaluate(self, x: Float[Array, " n"]) -> Point:
         within = self.off_bounds(x)
-        gradient = jax.grad(lambda x: self.objective(x)[0])(within)
-        jacobian: Matrix = jnp.zeros((0, x.size), x.dtype)
+        objective, gradient = jax.value_and_grad(lambda x: self.objective(x)[0])(within)
+        jacobian: Matrix
         if self.sparse:
-            jacobian = self.sparse.jacobian.jacobian(lambda x: self.values(x), within)
+            values, jacobian = self.sparse.jacobian.value_and_jacobian(self.values, within)
         else:
-            jacobian = joined([jacobian, *(c.jacobian(within) for c in self.constraints)])
+            none = x[:0], jnp.zeros((0, x.size), x.dtype)
+            each = none, *(constraint.value_and_jacobian(within) for constraint in self.constraints)
+            values, jacobian = map(joined, zip(*each, strict=True))
         if self.has_bounds:
+            objective, values = self.objective(x)[0], self.values(x)
             gradient = _unless_fixed(gradient, self.bounds.is_fixed)
             jacobian = entrywise(_unless_fixed, jacobian, self.bounds.is_fixed[None])
-        return Point(x, self.objective(x)[0], self.values(x), gradient, jacobian)
+        return Point(x, objective, values, gradient, jacobian)
 
     def lagrangian_gradient(
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
@@ -208,20 +211,20 @@ class Program(eqx.Module):
             return SparseHessian(self.sparse.hessian.zeros(dtype), self.sparse.saddle)
         return DenseHessian(jnp.zeros((self.unknowns.size,) * 2, dtype))
 
-    def hessian(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Any:
+    def hessian(self, point: Point, multipliers: Float[Array, " m"]) -> Any:
         """The Lagrangian's, as a `StoredHessian`. Entries that are not finite are dropped."""
 
         def gradient(x: Array) -> Array:
             return self.lagrangian_gradient(x, multipliers)
 
+        x = self.off_bounds(point.x)
         if self.sparse:
-            x = self.off_bounds(x)
-            size = jnp.abs(jax.grad(lambda x: self.objective(x)[0])(x)).max()
-            matrix = self.sparse.hessian.jacobian(gradient, x, finite_or_zero, size)
+            size = jnp.abs(point.gradient).max()
+            _, matrix = self.sparse.hessian.value_and_jacobian(gradient, x, finite_or_zero, size)
             return SparseHessian(matrix, self.sparse.saddle)
         differentiate = jax.jacfwd if self.has_forward_mode else jax.jacrev
         try:
-            return DenseHessian(finite_or_zero(differentiate(gradient)(self.off_bounds(x))))
+            return DenseHessian(finite_or_zero(differentiate(gradient)(x)))
         except ValueError as error:
             error.add_note(
                 "The solver needs second derivatives. For a diffrax solve, pass it "

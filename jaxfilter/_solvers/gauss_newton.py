@@ -57,7 +57,7 @@ class GaussNewton(Solver):
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         problem = problem.using(self._algebra)
         x, first = state.trial, state.result.stats.fn_evals == 0
-        point, sizes = problem.linearise(x, problem.residual(x)), positive_or_one(jnp.abs(x))
+        point, sizes = problem.linearise(x), positive_or_one(jnp.abs(x))
         step = point.jacobian.solve(Subproblem(point.residual, sizes))
         is_finite = point.is_finite & all_finite(step)
 

@@ -134,7 +134,7 @@ class LineSearchFilter(Solver):
         # Step 4.1: evaluate x + αs, and test its own (θ, m) against the filter. The paper tests
         # the nonmonotone references (θ̄, m̄) of the trial point.
         x = jnp.where(starting, state.result.x, current.x + state.step_length * state.direction)
-        residual = problem.residual(x)
+        residual, point_if = problem.evaluate(x)
         trial_norm = norm(residual)
         pair = _measures(residual, trial_norm, state.in_objective)
         below_ceiling = trial_norm <= _MAX_NORM_GROWTH * state.monitor.first_norm
@@ -151,7 +151,7 @@ class LineSearchFilter(Solver):
         # Steps 5 and 7: accept the point. Unless it is a root, its Jacobian must be finite too.
         finite = all_finite(x, trial_norm)
         needs_jacobian = starting | (acceptable & finite)
-        trial = problem.linearise(x, residual, needs_jacobian)
+        trial = point_if(needs_jacobian)
         accepted = starting | (needs_jacobian & trial.is_finite)
         point = problem.restore(select(accepted, trial.stored, state.point))
         finite &= trial.is_finite | ~needs_jacobian

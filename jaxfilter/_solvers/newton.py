@@ -69,7 +69,7 @@ class Newton(SolverWithAlgebra):
     def _attempt(self, problem: Equations, state: _State) -> tuple[_State, Describe]:
         problem = problem.using(self._algebra)
         x, first = state.trial, state.result.stats.fn_evals == 0
-        point = problem.linearise(x, problem.residual(x))
+        point = problem.linearise(x)
 
         # Solve F + J δ = 0.
         contraction = jnp.where(first, 1, point.excess / state.excess)

@@ -9,13 +9,13 @@ its sphere, which finds negative curvature. Then it follows the shortest combina
 which finds narrow valleys between kinks, as in Wolfe's method of conjugate subgradients (1975).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfilter._arrays import (
     finite_or_zero,
@@ -50,14 +50,32 @@ class _Found(NamedTuple):
     slope_jumps: Bool[Array, ""]  # whether the result lies on a kink, to within rounding
 
 
+class Lines(NamedTuple):
+    """What samples along lines through a result have shown."""
+
+    needs_search: Bool[Array, ""]
+    starts: Int[Array, " rays"]  # the lines from which to search
+    here: Float[Array, " 1+m"]  # the values at x
+    spread: Float[Array, " 1+m"]  # the most that each changed
+
+
 def sampled(problem: Equations | Program, result: Result) -> Result:
-    """The result; or `NONSMOOTH` at a lower point, if samples around a success find one."""
-    assert problem.least_size is not None
-    around = _Neighbourhood(problem, result, jnp.maximum(jnp.abs(result.x), problem.least_size))
-    is_doubtful, *found = or_zeros(result.success, around.along_lines)
+    """Both stages, for a caller that needs the verdict within its own step."""
+    lines, smooth = along_lines(problem, result), result._replace(slope_jumps=jnp.array(False))
+    found = rarely(lines.needs_search, lambda: searched(problem, result, lines))
+    return select(lines.needs_search, found, smooth)
+
+
+def along_lines(problem: Equations | Program, result: Result) -> Lines:
+    lines = or_zeros(result.success, _Neighbourhood.of(problem, result).along_lines)
     # A start that is exactly stationary is the most likely point to lie on a kink.
-    is_doubtful |= result.success & (result.stats.steps == 0) & (result.optimality == 0)
-    descends, x, value, slope_jumps = rarely(is_doubtful, lambda: around.search(*found))
+    never_moved = result.success & (result.stats.steps == 0) & (result.optimality == 0)
+    return lines._replace(needs_search=lines.needs_search | never_moved)
+
+
+def searched(problem: Equations | Program, result: Result, lines: Lines) -> Result:
+    """The result; or `NONSMOOTH` at a lower point, if samples around it find one."""
+    descends, x, value, slope_jumps = _Neighbourhood.of(problem, result).search(lines)
     lower = result._replace(x=x, value=value, status=jnp.int32(Status.NONSMOOTH))
     if isinstance(problem, Equations):
         lower = lower._replace(violation=norm(value))
@@ -71,8 +89,13 @@ class _Neighbourhood(NamedTuple):
     result: Result
     size: Float[Array, " n"]
 
-    def along_lines(self) -> tuple[Bool[Array, ""], Array, Array, Array]:
-        """Whether some line is no parabola, and the arguments of `search`."""
+    @classmethod
+    def of(cls, problem: Equations | Program, result: Result) -> Self:
+        assert problem.least_size is not None
+        return cls(problem, result, jnp.maximum(jnp.abs(result.x), problem.least_size))
+
+    def along_lines(self) -> Lines:
+        """A search is needed if some line is no parabola."""
         (patterns, lines), is_fit = self._line_counts, isinstance(self.problem, Equations)
         # A fit's cost at x is known, and an ODE solve would make a third sample dear.
         numbers = jnp.arange(0 if is_fit else -1, 2 * lines, dtype=jnp.int32)
@@ -107,14 +130,11 @@ class _Neighbourhood(NamedTuple):
         )
         doubtful_first = patterns + jnp.argsort(is_plain[patterns:])[:_PATTERNS].astype(jnp.int32)
         starts = joined([jnp.arange(patterns, dtype=jnp.int32), doubtful_first])
-        return ~is_plain.all(), starts, here, spread
+        return Lines(~is_plain.all(), starts, here, spread)
 
-    def search(self, starts: Array, here: Array, spread: Array) -> _Found:
-        """Sample rays that begin on the lines `starts`, until one descends.
-
-        `here` holds the values at x, and `spread` the most that each changed along the lines.
-        """
-        problem, result, size = self
+    def search(self, lines: Lines) -> _Found:
+        """Sample rays that begin on some of the lines, until one descends."""
+        (problem, result, size), (_, starts, here, spread) = self, lines
         n, eps, distances = size.size, self._eps, self._distances
         # A multiplier comes from JAX's slopes too, so the penalties also outweigh the slopes seen.
         penalties = 2 * (jnp.abs(self._weights[1:]) + spread[0] / positive_or_one(spread[1:]))

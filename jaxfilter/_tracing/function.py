@@ -7,19 +7,17 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import jaxpr_as_fun
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._tracing.layout import Layout
 from jaxfilter._tracing.primitives import STEEP
 from jaxfilter._tracing.rerolling import rerolled
 from jaxfilter._tracing.singularities import without_false_nans
 from jaxfilter._tracing.switches import may_have_kinks, with_marked_switches
-from jaxfilter._tracing.walker import can_trace, pruned, with_constants_as_inputs
+from jaxfilter._tracing.walker import can_trace, operations, pruned, with_constants_as_inputs
 
-# With so few unknowns, a branch around the Jacobian costs a batch more than it saves.
-_ALWAYS_DIFFERENTIATED = 12
+_LEAST_LONG = 200  # operations
 
 
 class Function(eqx.Module):
@@ -86,6 +84,11 @@ class Function(eqx.Module):
         return self.layout.size
 
     @property
+    def is_long(self) -> bool:
+        """Whether a copy of it takes about as long to compile as a solver's own step, or longer."""
+        return sum(1 for _ in operations(self.jaxpr.jaxpr)) > _LEAST_LONG
+
+    @property
     def may_tie(self) -> bool:
         """Whether it may choose between two pieces. A root or a power alone does not."""
         varied = [False] * len(self.data) + [True]
@@ -124,7 +127,12 @@ class Function(eqx.Module):
         )
 
     def jacobian(self, x: Float[Array, " n"]) -> Float[Array, "m n"]:
-        return (jax.jacfwd if self.forward_in_x else jax.jacrev)(lambda x: self(x))(x)
+        return self.value_and_jacobian(x)[1]
+
+    def value_and_jacobian(self, x: Float[Array, " n"]) -> tuple[Array, Float[Array, "m n"]]:
+        """From one pass. Two would each run, and compile, any loop that the function holds."""
+        differentiate = jax.jacfwd if self.forward_in_x else jax.jacrev
+        return differentiate(lambda x: (self(x),) * 2, has_aux=True)(x)[::-1]
 
     def slopes(self, x: Float[Array, " n"], along: Float[Array, "n k"]) -> Float[Array, "m k"]:
         """The Jacobian times a matrix. Forward mode gives it with no product of matrices."""
@@ -135,13 +143,6 @@ class Function(eqx.Module):
     def has_second_derivatives(self, x: Float[Array, " n"]) -> bool:
         """False if a `custom_vjp` has a backward pass that JAX cannot differentiate."""
         return self.forward_in_x or can_trace(jax.jacrev(lambda x: self.jacobian(x)), x)
-
-    def jacobian_if(self, needed: Bool[Array, ""], x: Float[Array, " n"]) -> Float[Array, "m n"]:
-        """The Jacobian if it is needed, and perhaps zeros if not."""
-        if x.size <= _ALWAYS_DIFFERENTIATED:
-            return self.jacobian(x)
-        shape = (self.size, x.size)
-        return lax.cond(needed, lambda: self.jacobian(x), lambda: jnp.zeros(shape, x.dtype))
 
 
 def differentiable_in_data(problem: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:

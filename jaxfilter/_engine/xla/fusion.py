@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
 from jaxfilter._tracing.primitives import ARRAY_OPERATIONS, BINARY, CUSTOM_CALLS, JIT
@@ -175,10 +175,13 @@ def _counted_loop(eqn: JaxprEqn, arrays: list[Any], run: Callable[..., list[Any]
     """A `while` loop whose test also reads a count of its passes, though that never ends it.
 
     If a test reads only one value, such as a status, XLA copies the whole body many times over to
-    see whether that is an induction variable. That takes half the time of its passes.
+    see whether that is an induction variable. That takes half the time of its passes. But it
+    must see that a loop such as `only_if` runs at most once, or it would hoist the work out of it.
     """
     test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     test_consts, consts, start = while_operands(eqn, arrays)
+    if any(isinstance(atom, Literal) for atom in body.jaxpr.outvars[:1]):
+        return with_bodies(eqn, arrays, run)
     return lax.while_loop(
         lambda carry: run(test, *test_consts, *carry[1])[0] & (carry[0] >= 0),
         lambda carry: (jnp.minimum(carry[0], 2**30) + 1, run(body, *consts, *carry[1])),

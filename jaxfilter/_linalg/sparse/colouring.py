@@ -52,24 +52,26 @@ class Colouring:
     def zeros(self, dtype: Any) -> SparseMatrix:
         return SparseMatrix(jnp.zeros(self.pattern.rows.size, dtype), self.pattern)
 
-    def jacobian(
+    def value_and_jacobian(
         self, fn: Product, x: Float[Array, " n"], clean: Product = jnp.asarray, size: ArrayLike = 0
-    ) -> SparseMatrix:
-        """The derivative of `fn`, with `clean` applied to its products.
+    ) -> tuple[Float[Array, " m"], SparseMatrix]:
+        """`fn(x)` and its derivative, with `clean` applied to its products.
 
         One more product checks the pattern. The entries are NaN if it has missed any. They
         may all be rounding errors, so the check also allows for the values, or their given `size`.
         """
         pattern, (m, n) = self.pattern, self.pattern.shape
         if pattern.rows.size == 0:
-            return self.zeros(x.dtype)
+            return fn(x), self.zeros(x.dtype)
         seeds, transposed_seeds = _seeds(self.columns, x), _seeds(self.rows, x)
         count, random = len(seeds), random_weights(x)
         seeds = jnp.concatenate([seeds, random[None], *[transposed_seeds] * self.is_symmetric])
-        products = jax.vmap(lambda seed: jax.jvp(fn, (x,), (seed,))[1])(seeds)
+        value, products = jax.vmap(
+            lambda seed: jax.jvp(lambda x: fn(x), (x,), (seed,)), out_axes=(None, 0)
+        )(seeds)
         compressed = products.ravel()
         if len(transposed_seeds) and not self.is_symmetric:
-            (transposed,) = jax.vmap(jax.vjp(fn, x)[1])(transposed_seeds)
+            (transposed,) = jax.vmap(jax.vjp(lambda x: fn(x), x)[1])(transposed_seeds)
             compressed = jnp.append(compressed, transposed)
 
         rows, columns = pattern.rows.astype(np.int64), pattern.columns.astype(np.int64)
@@ -81,9 +83,9 @@ class Colouring:
         error = jnp.abs(matrix @ random - products[count])
         terms = abs(matrix).sum(1)
         tolerance = epsilon(x) ** _AGREEMENT_POWER
-        slope = jnp.maximum(jnp.abs(fn(x)).max(), size) / jnp.abs(x).max(initial=1)
+        slope = jnp.maximum(jnp.abs(value).max(), size) / jnp.abs(x).max(initial=1)
         has_missed = (error > tolerance * (terms + tolerance * (terms.max() + slope))).any()
-        return SparseMatrix(jnp.where(has_missed, jnp.nan, clean(matrix.values)), pattern)
+        return value, SparseMatrix(jnp.where(has_missed, jnp.nan, clean(matrix.values)), pattern)
 
 
 def _seeds(colours: np.ndarray, like: Array) -> Float[Array, "colours k"]:

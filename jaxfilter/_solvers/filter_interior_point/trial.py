@@ -113,7 +113,7 @@ def _with_hessian(problem: Program, state: State, moved: Bool[Array, ""]) -> Sta
     estimate = jnp.where(finishing, state.finish.multipliers, state.iterate.multipliers)
     estimate = in_user_units(jnp.pad(estimate, (n, 0)))
     estimate = jnp.where(finishing, state.finish.active.admissible(estimate), estimate)[n:]
-    hessian = lax.cond(moved, lambda: problem.hessian(point.x, estimate), lambda: state.hessian)
+    hessian = lax.cond(moved, lambda: problem.hessian(point, estimate), lambda: state.hessian)
 
     # A variable that is held on a limit has no z, so its multiplier comes from stationarity.
     held = joined([-(point.gradient + estimate @ point.jacobian), estimate])

@@ -94,7 +94,7 @@ class CompositeModel(NamedTuple):
         estimate = -solver.solve_transposed(finite_or_zero(scaling.of(trial).gradient))
         multipliers = scaling.original_multipliers(jnp.pad(estimate, (n, 0)))
         if problem.exact_hessian:
-            hessian = problem.hessian(trial.x, multipliers[n:])
+            hessian = problem.hessian(trial, multipliers[n:])
         else:
             # The paper's y differences ∇f, which misses the curvature of the constraints.
             new, old = (p.lagrangian_gradient(multipliers) for p in (trial, self.point))

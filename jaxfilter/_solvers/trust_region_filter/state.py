@@ -1,5 +1,6 @@
 """What the trust-region method carries from one trial point to the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,6 +64,7 @@ class Trial(NamedTuple):
     model: Model
     length: Float[Array, ""]  # in the norm of the region
     fraction: Float[Array, ""]  # of the direction that was taken
+    point_if: Callable[[Array], Point]  # as from `Equations.evaluate`
 
     @property
     def is_underdamped(self) -> Bool[Array, ""]:

@@ -27,11 +27,11 @@ def try_point(problem: Equations, state: State, old: Point) -> Trial:
     fraction = jnp.where(is_limited & (full_length > max_length), max_length / full_length, 1)
     step = fraction * state.direction
     x = problem.project(jnp.where(phase == Phase.START, state.result.x, old.x) + step)
-    unweighted = problem.residual(x)
+    unweighted, point_if = problem.evaluate(x)
     residual = unweighted if state.weights is None else unweighted * state.weights
     model = Model.along(old, step if problem.box is None else x - old.x)
     length = jnp.minimum(full_length, max_length)
-    return Trial(x, unweighted, residual, norm(residual), model, length, fraction)
+    return Trial(x, unweighted, residual, norm(residual), model, length, fraction, point_if)
 
 
 def accept_or_reject(
@@ -76,7 +76,7 @@ def accept_or_reject(
     is_negligible = change <= jnp.maximum(noise, sqrt_eps)
     may_be_accepted = acceptable | (problem.is_fit & is_negligible) | may_explore
     needed_jacobian = starting | (finite_value & may_be_accepted)
-    point = problem.linearise(trial.x, trial.unweighted, needed_jacobian)
+    point = trial.point_if(needed_jacobian)
     if problem.is_fit:
         before, after = (norm(p.gradient * state.region.sizes) for p in (old, point))
         fell = (after < _HIDDEN_DECREASE * before) | (point.excess < _HIDDEN_DECREASE * old.excess)

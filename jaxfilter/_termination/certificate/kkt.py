@@ -46,7 +46,7 @@ class Linearised(NamedTuple):
         multipliers = joined([jnp.where(pinned, of_bounds, 0), of_rows])
 
         if problem.exact_hessian and not problem.matrix_free:
-            hessian = problem.hessian(x, of_rows)
+            hessian = problem.hessian(point, of_rows)
         else:
             hessian = problem.hessian_for_test(x, multipliers, jnp.array(True))
         gradient_terms = jnp.abs(point.gradient) + jnp.abs(of_rows) @ abs(point.jacobian)
