@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfilter._arrays import epsilon
 from jaxfilter._linalg.linear_map import Product, random_weights
-from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix
+from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, taken
 
 _REVERSE_COST = 2  # of a transposed product, in forward ones
 _AGREEMENT_POWER = 0.25  # of eps: the check's tolerance, which allows for inexact custom rules
@@ -78,7 +78,7 @@ class Colouring:
         by_column = self.columns[columns].astype(np.int64) * m + rows
         by_row = (count + 1) * m + self.rows[rows].astype(np.int64) * n + columns
         places = np.where(self.rows[rows] < 0, by_column, by_row).astype(np.int32)
-        matrix = SparseMatrix(compressed.at[places].get(mode="promise_in_bounds"), pattern)
+        matrix = SparseMatrix(taken(compressed, places), pattern)
 
         error = jnp.abs(matrix @ random - products[count])
         terms = abs(matrix).sum(1)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix
+from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, taken
 from jaxfilter._linalg.sparse.sweeps import Operations, sweep, swept
 from jaxfilter._linalg.sparse.symbolic import Schedule, Tiling
 
@@ -33,16 +33,18 @@ class LDU(eqx.Module):
         sides = 1 if is_symmetric else 2
         shape = tiling.schedule.rows.size, sides, tiling.width, tiling.width
         tiles = jnp.zeros(np.prod(shape), matrix.dtype)
-        tiles = tiles.at[_places(matrix.pattern, tiling, shape)].add(matrix.values, mode="drop")
-        least = jnp.append(least, 1)[tiling.nodes]
+        tiles = tiles.at[_places(matrix.pattern, tiling, shape)].add(
+            matrix.values, mode="drop", wrap_negative_indices=False
+        )
+        least = taken(jnp.append(least, 1), tiling.nodes)
         tiles, pivots = swept(_factorise, tiling.schedule, [tiles.reshape(shape), least])
         return cls(tiles, pivots, tiling)
 
     def solve(self, rhs: Float[Array, " n"], transposed: bool = False) -> Float[Array, " n"]:
         substitute = functools.partial(_substitute, transposed=transposed)
-        padded = jnp.append(rhs, 0)[self.tiling.nodes]
+        padded = taken(jnp.append(rhs, 0), self.tiling.nodes)
         (solution,) = swept(substitute, self.tiling.schedule, [padded], self.tiles, self.pivots)
-        return solution.ravel()[self.tiling.places]
+        return taken(solution.ravel(), self.tiling.places)
 
 
 def _places(pattern: Pattern, tiling: Tiling, shape: tuple[int, ...]) -> np.ndarray:
