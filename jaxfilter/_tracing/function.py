@@ -61,15 +61,17 @@ class Function(eqx.Module):
         with jax.ensure_compile_time_eval():  # known values stay known, for the sparsity patterns
             data = [c if isinstance(c, jax.Array) else jnp.array(c) for c in consts]
         jaxpr, switches, *_ = *(with_constants_as_inputs(form, consts) for form in forms), None
-        floats, rest = eqx.partition(data, eqx.is_inexact_array)
+        rest = is_smooth, layouts[0], jax.tree.structure(aux), False, False
+        function = cls(data, jaxpr, None, switches, None, *rest).guarded_for([False] * len(data))
+        floats, others = eqx.partition(data, eqx.is_inexact_array)
 
         def run(x: Array, floats: list[Array]) -> list[Array]:
-            return jaxpr_as_fun(jaxpr)(*eqx.combine(floats, rest), x)
+            return jaxpr_as_fun(jaxpr)(*eqx.combine(floats, others), x)
 
-        in_data = _has_forward_mode(run, x, floats)
-        in_x = in_data or _has_forward_mode(lambda x: run(x, floats)[0], x)
-        rest = is_smooth, layouts[0], jax.tree.structure(aux), in_x, in_data
-        return cls(data, jaxpr, None, switches, None, *rest).guarded_for([False] * len(data))
+        # The first test is nearly free, since the Jacobian will reuse what it traces.
+        in_x = _has_forward_mode(lambda x: function(x), x)
+        in_data = in_x and _has_forward_mode(run, x, floats)
+        return dataclasses.replace(function, forward_in_x=in_x, forward_in_data=in_data)
 
     def guarded_for(self, varied: list[bool]) -> Self:
         """With guards for its derivatives in x, and in the `varied` data."""
