@@ -2,6 +2,8 @@
 
 import functools
 import statistics
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -83,6 +85,38 @@ def unknowns():
     dense = "Dense family: over optimistix", functools.partial(easy_ratio, jobs.dense)
     tridiagonal = functools.partial(easy_batch, jobs.broyden)
     sweep("unknowns", "Unknowns", [2**k for k in range(7)], tridiagonal, [dense])
+
+
+def first_answers():
+    def best(*arguments, rounds=3):
+        command = [sys.executable, "-m", "benchmarks.speed.first_calls", *map(str, arguments)]
+        runs = (subprocess.run(command, check=True, stdout=subprocess.PIPE) for _ in range(rounds))
+        return min(float(run.stdout) for run in runs)
+
+    def small(name, count):
+        ours, theirs = (best("small", name, who, count) for who in (OURS, "optimistix"))
+        return ours, "optimistix's " + ("LM" if name == "fit" else "Newton"), theirs
+
+    figures = {f"The first `root` outside `jit`, n = {n}": small(f"root {n}", 0) for n in (2, 8)}
+    figures["The first curve fit outside `jit`"] = small("fit", 0)
+    figures |= {
+        f"Compiling a batched `root`, n = {n}": small(f"root {n}", STARTS) for n in (2, 4, 8)
+    }
+    solve = best("flight", "solve", rounds=2)
+    figures["Compiling a quadrotor's flight, 710 unknowns"] = solve, "", None
+    for label, part in [
+        ("its gradient", "gradient"),
+        ("that of a closed loop of it, in `lax.scan`", "closed loop"),
+    ]:
+        figures[f"Compiling {label}"] = best("flight", part, rounds=2), "the solve", solve
+    for name in ("hager1", "dtoc4", "clnlbeam"):
+        ours, theirs = (best("large", name, who, rounds=2) for who in (OURS, "IPOPT"))
+        figures[f"Setting up CUTEst's {name.upper()}"] = ours, "IPOPT with asdex", theirs
+    rows = [
+        [label, rounded(ours), peer, rounded(theirs), rounded(theirs and ours / theirs)]
+        for label, (ours, peer, theirs) in figures.items()
+    ]
+    publish("first-answers", ["Work", "Seconds", "Beside", "Its seconds", "Ratio"], rows)
 
 
 def single_solves():
@@ -200,7 +234,17 @@ def memory():
 
 def main(options):
     warm_up()
-    for part in (batches, batch_sizes, unknowns, single_solves, gradients, cores, memory, targets):
+    for part in (
+        first_answers,
+        batches,
+        batch_sizes,
+        unknowns,
+        single_solves,
+        gradients,
+        cores,
+        memory,
+        targets,
+    ):
         if is_wanted(part.__name__, options):
             part()
             jax.clear_caches()
