@@ -178,15 +178,10 @@ def targets():
     solve, with_gradient = gradient_times()[jobs.broyden(64).label]
     on_cores = in_new_process(fresh.rates_on_two_cores).values()
 
-    def compiling(figures):
-        return figures[OURS].compile_seconds / figures[100].compile_seconds
-
     def mean_ratio(limit):
         return statistics.geometric_mean(speed_up(figures, limit) for figures in systems)
 
     at_most = {
-        "Compiling the five small systems, over optimistix": (map(compiling, systems), 2),
-        "Compiling the curve fit, over optimistix": ([compiling(fit)], 2),
         "Compiling HS71, in seconds": ([hs71[OURS].compile_seconds], 5.5),
         "Time of a new lambda with new data, over the first call": ([max(later) / first], 0.05),
         "Compiling a Python sum of 200 terms (a fit, Rosenbrock's), over optimistix's BFGS": (

@@ -103,7 +103,7 @@ def posed(monkeypatch):
             solve(*call)
         return joined(*caught.value.args)
 
-    monkeypatch.setattr("jaxfilter._api.call.run", intercept)
+    monkeypatch.setattr("jaxfilter._engine.stages.iterate", intercept)
     return pose
 
 

@@ -1,5 +1,7 @@
 """A later stage runs only for a job that needs it, and outside `jit` is compiled only then."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfilter as jf
+from jaxfilter._api import on_demand
 from jaxfilter._arrays import only_if
 from jaxfilter._engine import stages
 from jaxfilter._engine.blocks import in_blocks
@@ -86,22 +89,62 @@ def test_a_minimum_off_the_kinks_needs_no_search(traced_stages):
     assert traced_stages == ["FilterSQP"]
 
 
+def test_a_chain_reports_a_member_that_cannot_serve_though_it_is_not_needed():
+    @jax.custom_vjp
+    def square(x):
+        return x**2
+
+    def doubled(x):
+        return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
+
+    square.defvjp(lambda x: (x**2, x), lambda x, w: (doubled(x) * w,))
+    solver = jf.Chain(jf.FilterSQP(exact_hessian=False), jf.FilterInteriorPoint())
+    with pytest.raises(ValueError, match="needs second derivatives"):
+        jf.minimize(lambda x: square(x - 1), 3.0, solver=solver)
+
+
+def test_the_data_are_not_copied_between_the_stages(monkeypatch):
+    table, closed_over, sizes = jnp.arange(1000.0), jnp.ones(2000), []
+    ended = on_demand.Progress.ended
+
+    def noted(progress, inputs):
+        sizes.extend(leaf.size for leaf in jax.tree.leaves(progress))
+        return ended(progress, inputs)
+
+    monkeypatch.setattr(on_demand.Progress, "ended", noted)
+    fn = functools.partial(lambda x, table: cubic(x, table[2] * closed_over[7]))
+    assert_allclose(jf.root(fn, 0.0, table).x, ROOT, rtol=1e-8)
+    assert 0 < max(sizes) < 1000
+
+
+@pytest.mark.parametrize("check", [jax.debug_nans, jax.debug_infs])
+def test_the_checks_of_jax_find_nothing_in_a_success(check):
+    with check(True):
+        assert_allclose(jf.root(cubic, -2.0, 2.0, bounds=(-5, None)).x, ROOT, rtol=1e-8)
+
+
+def test_a_bracket_with_a_tolerance_under_jit():
+    solve = jax.jit(lambda x0: jf.root(cubic, x0, 2.0, bounds=(-3, 3), tol=1e-9).x)
+    assert_allclose(solve(0.0), ROOT, rtol=1e-8)
+
+
 def counted_cube(calls):
-    """XLA may hoist or repeat a pure callback like any other operation, so it shows what runs."""
+    """XLA may hoist a pure callback like any other operation, so it shows what runs."""
 
     @jax.custom_jvp
     def cube(x):
         return jax.pure_callback(lambda x: calls.append(x) or x**3, jax.typeof(x), x)
 
-    cube.defjvps(lambda dx, _, x: 3 * x**2 * dx)
+    cube.defjvp(lambda x, dx: (x[0] ** 3 + 0.1, 3 * x[0] ** 2 * dx[0]))  # its value is wrong
     return cube
 
 
 @pytest.mark.parametrize("solver", [None, jf.TrustRegionFilter()])
-def test_a_plain_root_runs_the_function_once_for_each_trial(solver, jit_as_users_do):
+def test_a_plain_root_runs_the_function_itself_once_for_each_trial(solver, jit_as_users_do):
     cube = counted_cube(calls := [])
     found = jit_as_users_do(lambda p: jf.root(lambda x: cube(x) - p, 1.9, solver=solver))(7.0)
     assert found.success
+    assert_allclose(found.x, np.cbrt(7), rtol=1e-8)
     assert len(calls) == found.stats.fn_evals
 
 

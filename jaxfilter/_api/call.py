@@ -6,12 +6,13 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxfilter._api.compiled import call_compiled, eager_context
+from jaxfilter._api.compiled import call_compiled
 from jaxfilter._api.fits import Fit
-from jaxfilter._api.on_demand import Progress
+from jaxfilter._api.on_demand import Progress, can_compile_on_demand, solved_in_stages
 from jaxfilter._api.options import Options
 from jaxfilter._api.solution import Solution
 from jaxfilter._arrays import constant
@@ -79,10 +80,12 @@ class Call(NamedTuple):
         return dataclasses.replace(posed, start=jnp.where(start == posed.start, posed.start, start))
 
     def solve(self) -> Solution:
-        solution = (
-            call_compiled(_begin, self).ended() if eager_context() else call_compiled(_solve, self)
+        compiled = (
+            solved_in_stages(_begin, self)
+            if can_compile_on_demand()
+            else call_compiled(_solve, self)
         )
-        return solution._with_static_parts(self.x0)
+        return compiled._with_static_parts(self.x0)
 
 
 def aux_at(function: Function, x: Float[Array, " n"]) -> PyTree:
@@ -102,7 +105,10 @@ def _solve(call: Call) -> Solution:
 
 
 def _begin(call: Call) -> Progress:
-    return Progress.after_first_stage(call.pose(), functools.partial(_finish, call.options.throw))
+    posed, options = call.pose(), call.options
+    if len(options.solver._members) > 1 and not options.has_default_solver:
+        jax.eval_shape(posed.job.run)  # a member that cannot serve must say so, even if not needed
+    return Progress.after_first_stage(call, posed, functools.partial(_finish, options.throw))
 
 
 def _finish(throw: bool, posed: Posed, result: Result) -> Solution:

@@ -1,62 +1,96 @@
 """Outside `jit`, compile each later stage of a solve only when a job first needs it.
 
 Most solves pass the quick test of their first solver, and so never wait for the certificate or for
-the rest of a chain. The stages are those that `jit` joins into one program.
+the rest of a chain.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from jaxfilter._api.compiled import call_compiled, eager_context
 from jaxfilter._api.solution import Solution
 from jaxfilter._engine.stages import Job, without_notes
 from jaxfilter._result import Result
 from jaxfilter._tracing.walker import is_traced
 
 
+def can_compile_on_demand() -> bool:
+    """JAX's checks for NaN and inf would trip on those that pass between the stages."""
+    is_checked = jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"]
+    return bool(eager_context()) and not is_checked
+
+
+def solved_in_stages(begin: Callable[[Any], "Progress"], call: Any) -> Solution:
+    """`begin(call)` is the first program."""
+    return call_compiled(begin, call, run=lambda program, inputs: program(inputs).ended(inputs))
+
+
 @jax.tree_util.register_static
 class _Programs:
     """They are a static output of the first stage's program, and so are freed with it."""
 
-    def __init__(self, structure: Any, count: int, finish: Callable[..., Solution]) -> None:
+    def __init__(self, posed: Any, finish: Callable[..., Solution], inputs: PyTree) -> None:
+        arrays, structure = jax.tree.flatten(posed)
+        restored = functools.partial(jax.tree.unflatten, structure)
+
         def advance(number: int, arrays: list[Array], result: Result) -> tuple[Result, Array]:
-            job = structure.unflatten(arrays).job
+            job = restored(arrays).job
             result = job.later_stages()[number].advance(result)
             return result, _are_due(job, result)
 
+        count = len(posed.job.later_stages())
         self.stages = [jax.jit(functools.partial(advance, number)) for number in range(count)]
-        self.finish = jax.jit(lambda arrays, result: finish(structure.unflatten(arrays), result))
+        self.finish = jax.jit(lambda arrays, result: finish(restored(arrays), result))
+        # XLA would copy the data if it returned them. So each array of the problem is noted as a
+        # place among the inputs, as a constant, or as `None` if it must be computed.
+        places = {id(leaf): place for place, leaf in enumerate(_arrays_in(inputs))}
+        self.sources: list[Any] = [places.get(id(a), None if is_traced(a) else a) for a in arrays]
+
+    def arrays(self, inputs: PyTree, computed: list[Array]) -> list[Array]:
+        given, made = _arrays_in(inputs), iter(computed)
+        return [
+            next(made) if source is None else given[source] if type(source) is int else source
+            for source in self.sources
+        ]
 
 
 class Progress(NamedTuple):
     """A solve after its first stage."""
 
-    arrays: list[Array]  # of the posed problem
+    computed: list[Array]  # those of the posed problem's arrays that are new
     result: Result
     are_due: Bool[Array, " stages"]
     programs: _Programs
 
     @classmethod
-    def after_first_stage(cls, posed: Any, finish: Callable[..., Solution]) -> Self:
+    def after_first_stage(cls, call: Any, posed: Any, finish: Callable[..., Solution]) -> Self:
         """`finish(posed, result)` will turn the last stage's result into the solution."""
-        (arrays, structure), result = jax.tree.flatten(posed), posed.job.first_stage()
-        are_due = _are_due(posed.job, result)
-        return cls(arrays, result, are_due, _Programs(structure, len(are_due), finish))
+        programs, result = _Programs(posed, finish, call), posed.job.first_stage()
+        pairs = zip(jax.tree.leaves(posed), programs.sources, strict=True)
+        computed = [array for array, source in pairs if source is None]
+        return cls(computed, result, _are_due(posed.job, result), programs)
 
-    def ended(self) -> Solution:
-        arrays, result, are_due, programs = self
+    def ended(self, inputs: PyTree) -> Solution:
+        computed, result, are_due, programs = self
+        arrays = programs.arrays(inputs, computed)
         for number, stage in enumerate(programs.stages):
             if is_traced(are_due) or np.asarray(are_due)[number]:
                 result, are_due = stage(arrays, result)
             else:
                 result = without_notes(result)
         return programs.finish(arrays, result)
+
+
+def _arrays_in(tree: PyTree) -> list[Array]:
+    return list(filter(eqx.is_array, jax.tree.leaves(tree)))
 
 
 def _are_due(job: Job, result: Result) -> Bool[Array, " stages"]:

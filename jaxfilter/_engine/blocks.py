@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxfilter._arrays import bytes_of
 from jaxfilter._engine.batch import Batch, batchable, tuned
+from jaxfilter._engine.devices import tracks_sharding
 from jaxfilter._engine.queue import accelerator_lanes
 from jaxfilter._engine.xla.deferred import deferred
 from jaxfilter._engine.xla.lanes import Lanes
@@ -33,6 +34,8 @@ def in_blocks(fn: Callable[..., PyTree], *arguments: PyTree, in_turn: bool = Fal
         return fn(*jax.tree.unflatten(structure, operands))
 
     def run(batch: Batch, operands: list[Array]) -> PyTree:
+        if not batch.shape and tracks_sharding(operands):  # the passes would lose those types
+            return one_job(operands)
         all_jobs = functools.partial(_run_blocks, batch, one_job, in_turn)
         return tuned(one_job, all_jobs, batch, operands)
 

@@ -30,6 +30,10 @@ def map_over_mesh(fn: Callable[[PyTree], PyTree], batch: PyTree, mesh: Mesh) -> 
     return results
 
 
+def tracks_sharding(arrays: list[Array]) -> bool:
+    return any(any(jax.typeof(array).sharding.spec) or _varying_axes(array) for array in arrays)
+
+
 def check_sharding(arrays: list[Array]) -> None:
     """Refuse types that track sharding, since a solver's state and the queue do not keep them."""
     if any(any(jax.typeof(array).sharding.spec) for array in arrays):

@@ -73,11 +73,8 @@ def follow_up(
         print_status(state.result.status)
         return state
 
-    def working_bytes(operands: list[Array]) -> int:
-        solver, problem, result, *_ = jax.tree.unflatten(structure, operands)
-        return _working_bytes(solver, problem, result.x)
-
-    in_batch = Machine(init, step, True, False, one_step_bytes=working_bytes)
+    in_batch = Machine(init, step, True, False, is_one_step=True)
+    in_batch = in_batch._replace(hidden_bytes=_working_bytes(solver, problem, result.x))
     alone = in_batch._replace(step=printed) if prints else in_batch
     return select(is_due, _launch(alone, in_batch, leaves, result.x.size), result)
 
@@ -86,7 +83,7 @@ def _working_bytes(solver: Method, problem: Any, x: Float[Array, " n"]) -> int:
     """Of one job: the largest state of its solvers, or the matrices of a dense certificate."""
     members: tuple = solver._members
     is_dense = any(isinstance(m._certificate(problem).algebra, Dense) for m in members)
-    states = (jax.eval_shape(type(member)._init, member, problem, x) for member in members)
+    states = (jax.eval_shape(functools.partial(member._init, problem, x)) for member in members)
     return max(*map(bytes_of, states), problem.size.dense_bytes if is_dense else 0)
 
 

@@ -29,6 +29,7 @@ _CACHE, _OUTER_CACHE = 3 * 2**17, 2**21  # bytes
 _FEWEST_LANES, _MOST_LANES = 12, 160
 _SMALL_STATE = 600  # bytes, of a solver whose step is small
 _REFILL_STEPS = 2  # small steps that cost as much as a refill
+_MOST_IN_TURN = 2**16  # jobs, for a stage that only some of them need
 
 # For an accelerator, where a kernel costs the same for any number of lanes that it can hold.
 _ACCELERATOR_BYTES, _MOST_ACCELERATOR_LANES = 2**28, 2**16
@@ -44,8 +45,8 @@ class Machine(NamedTuple):
     is_optional: bool  # whether the last operand says which jobs are wanted
     forms_jacobian: bool
     bar: Bar | None = None
-    # A follow-up ends in one step. This gives the bytes that it works in, which no state shows.
-    one_step_bytes: Callable[[list[Array]], int] | None = None
+    is_one_step: bool = False
+    hidden_bytes: int = 0  # in which a step works, if its state does not show them
 
     def wanted(self, batch: Batch, operands: list[Array]) -> Bool[Array, " jobs"]:
         shape = [
@@ -70,7 +71,7 @@ class Machine(NamedTuple):
 def run_one(machine: Machine, operands: list[Array]) -> Result:
     wanted = operands[-1] if machine.is_optional else True
     start, step = machine.init(operands), functools.partial(machine.step, operands)
-    if machine.one_step_bytes:  # XLA would hoist all the work out of a loop, and always do it
+    if machine.is_one_step:  # XLA would hoist all the work out of a loop, and always do it
         return lax.cond(wanted, step, lambda state: state, start).result
     return lax.while_loop(lambda state: state.result.running & wanted, step, start).result
 
@@ -87,16 +88,14 @@ def run_queue(
 ) -> Result:
     """Solve every job of the batch. The results have the batch's axes in front."""
     total, on_cpu = jnp.int32(batch.total), platform == "cpu"
-    if on_cpu and machine.is_optional:
+    if on_cpu and machine.is_optional and batch.most_jobs <= _MOST_IN_TURN:
         return _run_in_turn(batch, machine, like, operands)
-    one_job = batch.one_job(operands)
-    kept = bytes_of(jax.eval_shape(machine.init, one_job))
-    kept += machine.one_step_bytes(one_job) if machine.one_step_bytes else 0
+    kept = bytes_of(jax.eval_shape(machine.init, batch.one_job(operands))) + machine.hidden_bytes
     width, patience = _lane_counts(kept, like, machine.forms_jacobian, batch, on_cpu)
     if on_cpu and width < _FEWEST_LANES:
         return _run_in_turn(batch, machine, like, operands)
 
-    lanes = Lanes(width, platform)
+    lanes, patience = Lanes(width, platform), 0 if machine.is_one_step else patience
     count, job_at = machine.schedule(batch, operands)
 
     def load(job: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """A solve as a sequence of stages: iterate, certify, and hand a failure to the chain's next member.
 
-Under `jit` they are one program. Outside it each can be compiled when a job first needs it.
+Under `jit` they are one program, in which a chain's later stages are joined so as to share their
+certificate. Outside it each is compiled when a job first needs it.
 """
 
 import functools
@@ -139,15 +140,17 @@ def _rest_of_chain(
     chain: Chain, problem: Any, first: Result, doubt: Array | None, x0: Float[Array, " n"]
 ) -> Result:
     """All the later stages of one job. Only a loop compiles the certificate once."""
-    certificate, count = chain.solvers[0]._certificate(problem), len(chain.solvers)
+    members: tuple = chain.solvers
+    certificate, count = members[0]._certificate(problem), len(members)
+    may_doubt = any(member._init(problem, x0).result.doubt is not None for member in members)
 
     def attempt(number: int, best: Result) -> tuple[Result, Array]:
         """A member's result, and whether it ran."""
         new, runs = first._replace(doubt=doubt), jnp.array(True)
         if number > 0:
             start, runs = chain._handed_on(number, best, x0)
-            new = iterate_within_job(chain.solvers[number], problem, start, runs)
-        if new.doubt is None and problem.tol is None:
+            new = iterate_within_job(members[number], problem, start, runs)
+        if new.doubt is None and may_doubt:
             new = new.in_doubt(False, x0)
         return new, runs
 

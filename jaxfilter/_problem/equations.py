@@ -167,8 +167,9 @@ class Equations(eqx.Module):
     def linearise(self, x: Float[Array, " n"], residual: Array | None = None) -> Point:
         """The point x with its Jacobian. The `residual` is evaluated too, unless it is given."""
         value, stored = self._differentiate(x)
-        value = value if residual is None else residual
-        return self._point(x, value, self.algebra.jacobian(self, stored))
+        if residual is None:
+            residual = self.residual(x) if self.residual.has_custom_rules else value
+        return self._point(x, residual, self.algebra.jacobian(self, stored))
 
     def _differentiate(self, x: Float[Array, " n"]) -> tuple[Array, Array]:
         """Slopes that are infinite on a bound, as of √x, are taken again nearby."""

@@ -193,8 +193,10 @@ class Program(eqx.Module):
             none = x[:0], jnp.zeros((0, x.size), x.dtype)
             each = none, *(constraint.value_and_jacobian(within) for constraint in self.constraints)
             values, jacobian = map(joined, zip(*each, strict=True))
-        if self.has_bounds:
+        # Those values are of a point beside x, or may have come from a derivative's rule.
+        if self.has_bounds or any(function.has_custom_rules for function in self.functions):
             objective, values = self.objective(x)[0], self.values(x)
+        if self.has_bounds:
             gradient = _unless_fixed(gradient, self.bounds.is_fixed)
             jacobian = entrywise(_unless_fixed, jacobian, self.bounds.is_fixed[None])
         return Point(x, objective, values, gradient, jacobian)

@@ -11,11 +11,17 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
 
 from jaxfilter._tracing.layout import Layout
-from jaxfilter._tracing.primitives import STEEP
+from jaxfilter._tracing.primitives import CUSTOM_CALLS, STEEP
 from jaxfilter._tracing.rerolling import rerolled
 from jaxfilter._tracing.singularities import without_false_nans
 from jaxfilter._tracing.switches import may_have_kinks, with_marked_switches
-from jaxfilter._tracing.walker import can_trace, operations, pruned, with_constants_as_inputs
+from jaxfilter._tracing.walker import (
+    can_trace,
+    names_in,
+    operations,
+    pruned,
+    with_constants_as_inputs,
+)
 
 _LEAST_LONG = 200  # operations
 
@@ -91,6 +97,11 @@ class Function(eqx.Module):
         return sum(1 for _ in operations(self.jaxpr.jaxpr)) > _LEAST_LONG
 
     @property
+    def has_custom_rules(self) -> bool:
+        """Such a rule returns a value too, which may be that of a cheaper model."""
+        return not names_in(self.jaxpr.jaxpr, CUSTOM_CALLS).isdisjoint(CUSTOM_CALLS)
+
+    @property
     def may_tie(self) -> bool:
         """Whether it may choose between two pieces. A root or a power alone does not."""
         varied = [False] * len(self.data) + [True]
@@ -132,7 +143,10 @@ class Function(eqx.Module):
         return self.value_and_jacobian(x)[1]
 
     def value_and_jacobian(self, x: Float[Array, " n"]) -> tuple[Array, Float[Array, "m n"]]:
-        """From one pass. Two would each run, and compile, any loop that the function holds."""
+        """From one pass. Two would each run, and compile, any loop that the function holds.
+
+        The value is not to be trusted if the function `has_custom_rules`.
+        """
         differentiate = jax.jacfwd if self.forward_in_x else jax.jacrev
         return differentiate(lambda x: (self(x),) * 2, has_aux=True)(x)[::-1]
 

@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxfilter._engine.xla.kernels import bind_in_kernel, fits_in_kernel
 from jaxfilter._tracing.primitives import ARRAY_OPERATIONS, BINARY, CUSTOM_CALLS, JIT
@@ -25,6 +26,7 @@ from jaxfilter._tracing.walker import (
     bind,
     evaluate,
     has_bodies,
+    operations,
     output_types,
     pruned,
     while_operands,
@@ -35,6 +37,7 @@ from jaxfilter._xla import as_one_kernel, pinned
 # Store a value if that saves more than this many operations for each of its entries.
 _COST_OF_STORING = 20
 _SHORTEST_KERNEL = 8
+_MOST_COPIED = 100  # operations
 _MOST_COMPARED = 2**20  # entries
 
 _MERGED = ARRAY_OPERATIONS - {"platform_index"}
@@ -174,13 +177,15 @@ def _apply(operation: _Operation, make_kernels: bool, in_kernel: bool) -> None:
 def _counted_loop(eqn: JaxprEqn, arrays: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
     """A `while` loop whose test also reads a count of its passes, though that never ends it.
 
-    If a test reads only one value, such as a status, XLA copies the whole body many times over to
-    see whether that is an induction variable. That takes half the time of its passes. But it
-    must see that a loop such as `only_if` runs at most once, or it would hoist the work out of it.
+    If a test reads only one value, such as a status, XLA copies all that computes it many times
+    over, to see whether it is an induction variable. That can take half the time of its passes.
+    Where the copy is short, XLA may learn from it that `only_if` runs once, and so hoist nothing.
     """
     test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     test_consts, consts, start = while_operands(eqn, arrays)
-    if any(isinstance(atom, Literal) for atom in body.jaxpr.outvars[:1]):
+    is_read = dce_jaxpr(test.jaxpr, [True])[1][len(test_consts) :]
+    copied = dce_jaxpr(body.jaxpr, is_read)[0]
+    if sum(1 for _ in operations(copied)) <= _MOST_COPIED:
         return with_bodies(eqn, arrays, run)
     return lax.while_loop(
         lambda carry: run(test, *test_consts, *carry[1])[0] & (carry[0] >= 0),
