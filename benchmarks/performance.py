@@ -2,8 +2,6 @@
 
 import functools
 import statistics
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -11,7 +9,7 @@ import optimistix as optx
 
 import jaxfilter as jf
 from benchmarks.report import compile_timed, is_wanted, race, rounded
-from benchmarks.speed import contenders, fresh, jobs, measure
+from benchmarks.speed import contenders, first_calls, fresh, jobs, measure
 from benchmarks.speed.measure import IPOPT, OURS, SCIPY, C, speed_up, warm_up
 from benchmarks.speed.page import plot, publish
 
@@ -89,9 +87,7 @@ def unknowns():
 
 def first_answers():
     def best(*arguments, rounds=3):
-        command = [sys.executable, "-m", "benchmarks.speed.first_calls", *map(str, arguments)]
-        runs = (subprocess.run(command, check=True, stdout=subprocess.PIPE) for _ in range(rounds))
-        return min(float(run.stdout) for run in runs)
+        return min(fresh.in_new_process(first_calls.seconds, *arguments) for _ in range(rounds))
 
     def small(name, count):
         ours, theirs = (best("small", name, who, count) for who in (OURS, "optimistix"))

@@ -20,8 +20,9 @@ pytestmark = pytest.mark.transforms
 
 TABLE = np.linspace(0, 1, 50_000)
 UNARY = """
-    abs ceil cos cosh erf exp exp2 expm1 floor log log1p log2 logistic neg one_minus_square round
-    rsqrt sign sin sinh sqrt square stop_gradient tan tanh
+    abs acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 expm1
+    floor lgamma log log1p log2 logistic neg one_minus_square round rsqrt sign sin sinh sqrt square
+    stop_gradient tan tanh
 """
 
 
@@ -44,7 +45,8 @@ def complex_numbers(a, b):
     z = lax.complex(a, b)
     unary = (jnp.abs, jnp.conj, jnp.cos, jnp.cosh, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sign)
     more = (jnp.sin, jnp.sqrt, jnp.tan, jnp.tanh, lax.rsqrt, lax.logistic, jnp.imag)
-    return [op(z) for op in unary + more], z**z / z, z[:4] @ z[0]
+    inverses = (jnp.acos, jnp.acosh, jnp.asin, jnp.asinh, jnp.atan, jnp.atanh)
+    return [op(z) for op in unary + more + inverses], z**z / z, z[:4] @ z[0]
 
 
 def indexing(a, b):
@@ -111,7 +113,8 @@ def test_a_small_solve_holds_no_reduction():
 
 def test_the_derivatives_of_elementary_functions_fit_in_kernels():
     """JAX 0.12 gave tanh's a new primitive, which split a fit into 17 kernels."""
-    names = set(UNARY.split()) - {"erf"}  # JAX 0.12 writes its derivative with casts of bits
+    # The derivatives of these hold a primitive that no kernel takes, at least in JAX 0.12.
+    names = set(UNARY.split()) - {"digamma", "erf", "erf_inv", "erfc"}
     functions = [getattr(lax, name) for name in names if hasattr(lax, name)] + [jnp.log2, jnp.log10]
     traced = jax.make_jaxpr(lambda x: [jax.jvp(fn, (x,), (x,)) for fn in functions])(np.ones(3))
     assert [eqn.primitive for eqn in traced.eqns if not fits_in_kernel(eqn)] == []

@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
+from benchmarks.problems import roots
 
 
 def equilibrium(x, product):
@@ -73,6 +74,16 @@ def test_a_field_with_nodal_lines(dtype, solver):
     assert sol.success
     assert sol.stats.steps <= 3
     assert_allclose(sol.x, WAVE / (2.2 - 1.2 * np.cos(np.pi / 16)), atol=1e-6)
+
+
+def test_a_singular_triangular_jacobian_excuses_no_residual():
+    """Hammarling's square root has a continuum of solutions, towards which Newton crawls."""
+    start = np.array([5.99226071, 4.86706167, 17.28983073, 5.1904408, 3.75166758, -19.95911842])
+    start = np.r_[start, 6.61912134, 15.65302342, 6.80247041]
+    starts = start * (1 + 1e-9 * np.random.default_rng(0).normal(size=(200, 9)))
+    solutions = [jf.root(roots.hammarling, x0) for x0 in starts]
+    assert sum(bool(sol.success) for sol in solutions) >= 190
+    assert max(sol.violation for sol in solutions if sol.success) <= 1e-8
 
 
 def test_rounding_that_only_values_show(capsys):

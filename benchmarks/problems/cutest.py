@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-_PACKAGE = "sif2jax.cutest._constrained_minimisation"
+_PACKAGES = "sif2jax.cutest._constrained_minimisation", "sif2jax.cutest._quadratic_problems"
 
 # A sample of the small problems from other sources. Some of their definitions have no solution.
 # fmt: off
@@ -35,22 +35,22 @@ class Problem(NamedTuple):
     upper: np.ndarray
 
 
-def _folder():
+def _folders():
     """Register the packages without running their `__init__`, which imports every problem."""
-    for name in ("sif2jax", "sif2jax.cutest", _PACKAGE):
+    for name in ("sif2jax", "sif2jax.cutest", *_PACKAGES):
         if name not in sys.modules:
             sys.modules[name] = importlib.util.module_from_spec(importlib.util.find_spec(name))
-    return Path(sys.modules[_PACKAGE].__path__[0])
+    return {name: Path(sys.modules[name].__path__[0]) for name in _PACKAGES}
 
 
 def hock_schittkowski():
     """Without hs105, whose unrolled loop is too slow to compile for the peer."""
-    return sorted({path.stem for path in _folder().glob("hs*.py")} - {"hs105"})
+    return sorted({path.stem for path in _folders()[_PACKAGES[0]].glob("hs*.py")} - {"hs105"})
 
 
 def load(name):
-    _folder()
-    module = importlib.import_module(f"{_PACKAGE}.{name}")
+    package = next(key for key, folder in _folders().items() if (folder / f"{name}.py").exists())
+    module = importlib.import_module(f"{package}.{name}")
     source = next(cls for key, cls in vars(module).items() if key.lower() == name)()
     start = np.asarray(source.y0, float)
 

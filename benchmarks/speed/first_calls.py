@@ -103,4 +103,4 @@ def seconds(task, *arguments):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    print(seconds(*sys.argv[1:]))
+    print(globals()[sys.argv[1]](*sys.argv[2:]))

@@ -17,7 +17,8 @@ from benchmarks.speed.measure import compare, warm_up
 
 
 def in_new_process(task, *arguments):
-    command = [sys.executable, "-m", "benchmarks.speed.fresh", task.__name__, *arguments]
+    """Its module must end as this one does."""
+    command = [sys.executable, "-m", task.__module__, task.__name__, *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 

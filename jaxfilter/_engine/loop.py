@@ -73,18 +73,19 @@ def follow_up(
         print_status(state.result.status)
         return state
 
-    in_batch = Machine(init, step, True, False, is_one_step=True)
-    in_batch = in_batch._replace(hidden_bytes=_working_bytes(solver, problem, result.x))
+    working_set = functools.partial(_working_set, structure)
+    in_batch = Machine(init, step, True, False, is_one_step=True, working_set=working_set)
     alone = in_batch._replace(step=printed) if prints else in_batch
     return select(is_due, _launch(alone, in_batch, leaves, result.x.size), result)
 
 
-def _working_bytes(solver: Method, problem: Any, x: Float[Array, " n"]) -> int:
-    """Of one job: the largest state of its solvers, or the matrices of a dense certificate."""
-    members: tuple = solver._members
-    is_dense = any(isinstance(m._certificate(problem).algebra, Dense) for m in members)
-    states = (jax.eval_shape(functools.partial(member._init, problem, x)) for member in members)
-    return max(*map(bytes_of, states), problem.size.dense_bytes if is_dense else 0)
+def _working_set(structure: Any, operands: list[Array]) -> PyTree:
+    """Arrays as large as the largest state of a job's solvers, or as its dense certificate."""
+    solver, problem, result, *_ = jax.tree.unflatten(structure, operands)
+    parts = [member._init(problem, result.x) for member in solver._members]
+    if any(isinstance(member._certificate(problem).algebra, Dense) for member in solver._members):
+        parts.append(jnp.zeros(problem.size.dense_bytes, bool))
+    return max(parts, key=bytes_of)
 
 
 def _launch(alone: Machine, in_batch: Machine, operands: list[Array], size: int) -> Result:

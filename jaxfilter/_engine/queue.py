@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxfilter._arrays import bytes_of
 from jaxfilter._engine.batch import Batch
@@ -46,7 +46,7 @@ class Machine(NamedTuple):
     forms_jacobian: bool
     bar: Bar | None = None
     is_one_step: bool = False
-    hidden_bytes: int = 0  # in which a step works, if its state does not show them
+    working_set: Callable[[list[Array]], PyTree] = lambda _: ()  # what the state does not show
 
     def wanted(self, batch: Batch, operands: list[Array]) -> Bool[Array, " jobs"]:
         shape = [
@@ -90,7 +90,8 @@ def run_queue(
     total, on_cpu = jnp.int32(batch.total), platform == "cpu"
     if on_cpu and machine.is_optional and batch.most_jobs <= _MOST_IN_TURN:
         return _run_in_turn(batch, machine, like, operands)
-    kept = bytes_of(jax.eval_shape(machine.init, batch.one_job(operands))) + machine.hidden_bytes
+    types = batch.one_job(operands)
+    kept = bytes_of([jax.eval_shape(part, types) for part in (machine.init, machine.working_set)])
     width, patience = _lane_counts(kept, like, machine.forms_jacobian, batch, on_cpu)
     if on_cpu and width < _FEWEST_LANES:
         return _run_in_turn(batch, machine, like, operands)

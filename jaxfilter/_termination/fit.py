@@ -120,10 +120,9 @@ def _judge(
     def is_hidden() -> Bool[Array, ""]:
         direction = Direction.of(point, correction)
         is_rounding = norm(direction.effect) <= norm(problem.fit_floor(point))
-        return may_be_hidden & is_rounding & direction.is_determined(tol**0.5)
+        return is_rounding & direction.is_determined(tol**0.5)
 
     hides = lax.cond(may_be_hidden & ~is_accurate.all(), is_hidden, lambda: jnp.array(False))
-    hides &= ~is_accurate.all()
     return is_accurate.all() | hides, hides & problem.algebra.loses_weak_directions
 
 

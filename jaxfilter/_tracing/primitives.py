@@ -29,9 +29,9 @@ def _names(text: str) -> set[str]:
 
 # The operations that our passes can stack, map over lanes, and put in kernels.
 UNARY = _names("""
-    abs ceil conj convert_element_type copy cos cosh erf exp exp2 expm1 floor imag integer_pow
-    is_finite log log1p log2 logistic neg not one_minus_square real round rsqrt sign sin sinh sqrt
-    square stop_gradient tan tanh
+    abs acos acosh asin asinh atan atanh cbrt ceil conj convert_element_type copy cos cosh digamma
+    erf erf_inv erfc exp exp2 expm1 floor imag integer_pow is_finite lgamma log log1p log2 logistic
+    neg not one_minus_square real round rsqrt sign sin sinh sqrt square stop_gradient tan tanh
 """)
 BINARY = _names("""
     add and atan2 complex div eq ge gt le lt max min mul ne or pow rem shift_right_logical sub xor
@@ -61,12 +61,11 @@ NONSMOOTH = STEEP | _names("""
 """)
 # These are smooth in their real operands, wherever they are finite.
 SMOOTH = (ARRAY_OPERATIONS | FACTORISATIONS) - NONSMOOTH | _names("""
-    asinh atan atanh atanpi cholesky_update conv_general_dilated cospi cumlogsumexp cumprod
-    device_put digamma erf_inv erfc exp2m1 fft fma fmuladd hessenberg householder_product igamma
-    igamma_grad_a igammac lgamma log2p1 name optimization_barrier ormqr polygamma polynomial qr
-    reduce_window_sum regularized_incomplete_beta scatter-mul scatter-sub sharding_constraint sinpi
-    symmetric_product tanpi tile tridiagonal tridiagonal_solve zeta bcoo_dot_general
-    bcsr_dot_general
+    atanpi cholesky_update conv_general_dilated cospi cumlogsumexp cumprod device_put exp2m1 fft fma
+    fmuladd hessenberg householder_product igamma igamma_grad_a igammac log2p1 name
+    optimization_barrier ormqr polygamma polynomial qr reduce_window_sum regularized_incomplete_beta
+    scatter-mul scatter-sub sharding_constraint sinpi symmetric_product tanpi tile tridiagonal
+    tridiagonal_solve zeta bcoo_dot_general bcsr_dot_general
 """)
 # The loops of diffrax and optimistix are made of these.
 EQUINOX = _names("maybe_set nonbatchable nondifferentiable_backward select_if_vmap vprim")

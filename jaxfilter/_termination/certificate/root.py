@@ -50,7 +50,8 @@ class _Errors(NamedTuple):
     Let K r = |J| |J⁻¹ r|, with random signs in r. For the terms T, KT / T is Skeel's condition
     number, and is large for two reasons. Either J is nearly singular, and then K magnifies KT
     again. Or the row's own unknowns are near zero among larger ones, as on a field's nodal lines,
-    and then it does not. So KT² / K²T is the size of the terms around the row.
+    and then it does not. So KT² / K²T is the size of the terms around the row. A nearly singular J
+    that is triangular magnifies only once too, so that size is capped by the largest terms of all.
     """
 
     correction: Float[Array, " n"]  # δ
@@ -88,5 +89,6 @@ class _Errors(NamedTuple):
             lambda state: (state[0] < 4) & ~is_accurate(state[2][0]), solve, start
         )
         ambient = finite_or_zero(once * jnp.minimum(once / twice, 1))
+        ambient = jnp.minimum(ambient, point.terms.max())
         condition = jnp.fmax(once / jnp.maximum(ambient, point.terms), 1)
         return cls(finite_or_zero(correction), effect, is_accurate(correction), ambient, condition)
