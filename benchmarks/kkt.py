@@ -32,3 +32,20 @@ def kkt_checker(objective, constraints, lower, upper):
         return max(-gaps.min(), np.abs(residual).max() / max(1, np.abs(gradient).max()))
 
     return error
+
+
+def error_with_multipliers(problem, x, multipliers):
+    """The same for a large problem, where any multipliers of the rows may serve as the proof."""
+    objective, constraints, _, lower, upper = problem
+    values, pull_back = jax.vjp(constraints, x)
+    gradient, rows, n = np.asarray(jax.grad(objective)(x)), np.concatenate([x, values]), len(x)
+    # A multiplier counts only against a limit that exists. That of a fixed unknown is free.
+    limits = np.where(multipliers > 0, upper, lower)
+    multipliers = np.where(np.isfinite(limits), multipliers, 0)
+    slopes = gradient + multipliers[:n] + pull_back(multipliers[n:])[0]
+    slopes = np.where((lower == upper)[:n], 0, slopes)
+    gaps = np.maximum(np.sign(multipliers) * np.where(np.isfinite(limits), limits - rows, 0), 0)
+    nearest = np.clip(rows, lower, upper)
+    violation = np.abs(rows - nearest) / np.maximum(1, np.abs(nearest))
+    residual = np.r_[slopes, np.where(lower == upper, 0, gaps * multipliers)]
+    return np.max(np.r_[violation, np.abs(residual) / max(1, np.abs(gradient).max())])
