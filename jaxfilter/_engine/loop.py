@@ -31,7 +31,7 @@ def iterate(
     if isinstance(solver, Observed) and solver.progress:  # a batch shows a bar, and no tables
         quiet = dataclasses.replace(solver, progress=False)
         in_batch = _machine(quiet, problem, x0, wanted)._replace(bar=Bar(solver._name))
-    return _launch(alone, in_batch, jax.tree.leaves((solver, problem, x0, wanted)), x0.size)
+    return _launch(alone, in_batch, jax.tree.leaves((solver, problem, x0, wanted)), problem)
 
 
 def iterate_within_job(solver: Method, problem: Any, x0: Array, wanted: Array) -> Result:
@@ -76,7 +76,7 @@ def follow_up(
     working_set = functools.partial(_working_set, structure)
     in_batch = Machine(init, step, True, False, is_one_step=True, working_set=working_set)
     alone = in_batch._replace(step=printed) if prints else in_batch
-    return select(is_due, _launch(alone, in_batch, leaves, result.x.size), result)
+    return select(is_due, _launch(alone, in_batch, leaves, problem), result)
 
 
 def _working_set(structure: Any, operands: list[Array]) -> PyTree:
@@ -88,7 +88,9 @@ def _working_set(structure: Any, operands: list[Array]) -> PyTree:
     return max(parts, key=bytes_of)
 
 
-def _launch(alone: Machine, in_batch: Machine, operands: list[Array], size: int) -> Result:
+def _launch(alone: Machine, in_batch: Machine, operands: list[Array], problem: Any) -> Result:
+    makes_kernels = problem.unknowns.size <= _MOST_SMALL or problem.structure is not None
+
     def solve(batch: Batch, operands: list[Array]) -> Result:
         machine = in_batch if batch.shape else alone
 
@@ -100,7 +102,7 @@ def _launch(alone: Machine, in_batch: Machine, operands: list[Array], size: int)
             return result
 
         all_jobs = functools.partial(run_queue, batch, machine)
-        return tuned(one_job, all_jobs, batch, operands, size <= _MOST_SMALL)
+        return tuned(one_job, all_jobs, batch, operands, makes_kernels)
 
     return batchable(solve, operands)
 

@@ -70,11 +70,16 @@ class Point(NamedTuple):
 
     def rise_to(self, new: "Point") -> Float[Array, ""]:
         """Near a minimum rounding hides the change in f, but the trapezoidal rule still sees it."""
-        step, size = new.x - self.x, norm(new.x)
+        step = new.x - self.x
         curvature = norm(new.gradient - self.gradient) / positive_or_one(norm(step))
-        noise = 16 * epsilon(step) * (jnp.abs(self.objective) + curvature * size * size)
         rise = new.objective - self.objective
-        return jnp.where(jnp.abs(rise) <= noise, (self.gradient + new.gradient) @ step / 2, rise)
+        is_hidden = jnp.abs(rise) <= self.hidden_rise(new.x, curvature)
+        return jnp.where(is_hidden, (self.gradient + new.gradient) @ step / 2, rise)
+
+    def hidden_rise(self, x: Float[Array, " n"], curvature: Float[Array, ""]) -> Float[Array, ""]:
+        """The rounding error of the change in f from here to x."""
+        size = norm(x)
+        return 16 * epsilon(x) * (jnp.abs(self.objective) + curvature * size * size)
 
 
 class Program(eqx.Module):
@@ -183,7 +188,8 @@ class Program(eqx.Module):
         is_spoilt = jnp.isnan(second.value[0]) | ~jnp.isfinite(second.violation)
         return (ours < theirs) | is_lower | is_spoilt
 
-    def evaluate(self, x: Float[Array, " n"]) -> Point:
+    def evaluate(self, x: Float[Array, " n"], known: tuple[Array, Array] | None = None) -> Point:
+        """The point x with its derivatives. The objective and the values may be `known`."""
         within = self.off_bounds(x)
         objective, gradient = jax.value_and_grad(lambda x: self.objective(x)[0])(within)
         jacobian: Matrix
@@ -193,8 +199,10 @@ class Program(eqx.Module):
             none = x[:0], jnp.zeros((0, x.size), x.dtype)
             each = none, *(constraint.value_and_jacobian(within) for constraint in self.constraints)
             values, jacobian = map(joined, zip(*each, strict=True))
-        # Those values are of a point beside x, or may have come from a derivative's rule.
-        if self.has_bounds or any(function.has_custom_rules for function in self.functions):
+        if known is not None:
+            objective, values = known
+        elif self.has_bounds or any(function.has_custom_rules for function in self.functions):
+            # Those values are of a point beside x, or may have come from a derivative's rule.
             objective, values = self.objective(x)[0], self.values(x)
         if self.has_bounds:
             gradient = _unless_fixed(gradient, self.bounds.is_fixed)

@@ -44,6 +44,7 @@ class Iterate(NamedTuple):
     multipliers: Float[Array, " m"]  # λ
     gaps: Float[Array, "2 n+m"]  # kept apart, as they may be below the rounding of `primal`
     duals: Float[Array, "2 n+m"]  # z, and 0 where there is no limit
+    log_gaps: Float[Array, ""]  # their sum, which is kept because logarithms are slow
 
     @property
     def sigma(self) -> Float[Array, "2 n+m"]:
@@ -104,19 +105,18 @@ class Barrier(NamedTuple):
         primal = joined([point.x, self.pushed_inside(point.rows)[n:]])
         gaps = self._gaps(primal, jnp.inf)
         duals = jnp.where(central, jnp.minimum(self.mu / gaps, 1), 1)
-        return Iterate(
-            primal, jnp.zeros_like(point.values), gaps, jnp.where(self.present, duals, 0)
-        )
+        duals = jnp.where(self.present, duals, 0)
+        return Iterate(primal, jnp.zeros_like(point.values), gaps, duals, _sum_of_logs(gaps))
 
     def residual(self, point: Point, iterate: Iterate) -> Float[Array, " m"]:
         slacks = iterate.primal[point.x.size :]
         return point.values - slacks - self.regularisation * iterate.multipliers
 
-    def objective(self, point: Point, iterate: Iterate) -> Float[Array, ""]:
-        """φ, with the linear damping of Section 3.7."""
-        terms = self._damping * iterate.gaps - jnp.log(iterate.gaps)
+    def terms(self, iterate: Iterate) -> Float[Array, ""]:
+        """φ − f, with the linear damping of Section 3.7."""
+        damping = (self._damping * iterate.gaps).sum(0).sum()
         penalty = (self.regularisation * jnp.square(iterate.multipliers)).sum() / 2
-        return point.objective + self.mu * terms.sum(0).sum() + penalty
+        return self.mu * (damping - iterate.log_gaps) + penalty
 
     def slope(self, point: Point, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
         """The derivative of φ along a direction."""
@@ -192,7 +192,8 @@ class Barrier(NamedTuple):
         # The reset (16) keeps Σ within a factor κΣ of the primal Hessian μ / gap².
         central = jnp.where(self.present, self.mu / gaps, 0)
         duals = jnp.clip(duals, central / _DUAL_SPREAD, central * _DUAL_SPREAD)
-        return Iterate(primal, iterate.multipliers + length * direction.multipliers, gaps, duals)
+        multipliers = iterate.multipliers + length * direction.multipliers
+        return Iterate(primal, multipliers, gaps, duals, _sum_of_logs(gaps))
 
     def absorbing(self, point: Point, iterate: Iterate, errors: Float[Array, " m"]) -> Iterate:
         """Add to the slacks the errors of the linearised constraints, where those hold with room.
@@ -204,10 +205,9 @@ class Barrier(NamedTuple):
         steps = self._gap_steps(change)
         has_room = (steps > -_ABSORBED * iterate.gaps).all(0) & ~self.fixed
         has_room &= self.limits.project(point.rows) == point.rows
-        return iterate._replace(
-            primal=iterate.primal + jnp.where(has_room, change, 0),
-            gaps=iterate.gaps + jnp.where(has_room[None], steps, 0),
-        )
+        primal = iterate.primal + jnp.where(has_room, change, 0)
+        gaps = iterate.gaps + jnp.where(has_room[None], steps, 0)
+        return iterate._replace(primal=primal, gaps=gaps, log_gaps=_sum_of_logs(gaps))
 
     @property
     def _damping(self) -> Float[Array, "2 n+m"]:
@@ -252,3 +252,9 @@ class Barrier(NamedTuple):
     def _slack_diagonal(self, sigma: Float[Array, " n+m"], n: int) -> Float[Array, " m"]:
         """D, the inverse of the slacks' Σ: zero for an equality, and finite without limits."""
         return jnp.where(self.fixed[n:], 0, 1 / jnp.maximum(sigma[n:], epsilon(sigma) ** 2))
+
+
+def _sum_of_logs(gaps: Float[Array, "2 n+m"]) -> Float[Array, ""]:
+    """A row's two gaps share one logarithm. Their product could overflow, but not that of roots."""
+    roots = jnp.sqrt(gaps)
+    return 2 * jnp.log(roots[0] * roots[1]).sum()

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, joined, norm, or_zeros, positive_or_one, select
 from jaxfilter._globalization.restoration import MOST_RESTARTS, displacement_step
 from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
@@ -108,7 +108,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     margin = problem.tolerance * (jnp.abs(point.objective) + 1 / state.scaling.objective)
     is_new_saddle = escape & (point.objective + margin < state.saddle_objective)
     retries = jnp.where(is_new_saddle, 0, state.retries + jnp.int32(retry | escape))
-    escape_step, escape_mu = _escape(state, monitor.descent, retries)
+    escape_step, escape_mu = or_zeros(escape, lambda: _escape(state, monitor.descent, retries))
 
     # Start again, too, if the scaling no longer suits the point.
     rescale = outcome.is_misscaled & (stepped & ~to_finish & ~search_failed)
@@ -212,10 +212,11 @@ def _counted(state: State, outcome: Outcome, passes: Bool[Array, ""]) -> Stats:
 
 def _failure(problem: Program, state: State, outcome: Outcome, gave_up: Array) -> Int[Array, ""]:
     """Why the solve cannot go on, or `RUNNING`. `gave_up` says that no restart is left."""
-    is_infeasible = gave_up & state.restoration.at_minimum & ~is_rounding(problem, state.point)
+    is_stuck = gave_up & state.restoration.at_minimum
+    is_infeasible = or_zeros(is_stuck, lambda: ~is_rounding(problem, state.point))
     return first_status(
         (~gave_up & (state.retries < _MOST_RETRIES), RUNNING),
         (is_infeasible, Status.INFEASIBLE),
-        (~outcome.trial.is_finite, Status.NONFINITE),
+        (~outcome.is_finite, Status.NONFINITE),
         (True, Status.STALLED),
     )

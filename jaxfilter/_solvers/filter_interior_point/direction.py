@@ -4,41 +4,44 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, irregular, joined, select
+from jaxfilter._arrays import all_finite, irregular, joined, or_zeros, select
 from jaxfilter._globalization.perturbations import perturbation_step
-from jaxfilter._linalg.kkt_system import inertia_correction
+from jaxfilter._linalg.kkt_system import KKTTerms, inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
-from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial
 
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
 
 
-def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
+def next_direction(problem: Program, state: State, trial: Trial, outcome: Outcome) -> State:
     """Prepare the next trial point, for the phase that `decide` has chosen."""
+    rejected = (state.phase == Phase.SEARCH) & ~outcome.moved
+    return lax.cond(
+        rejected & ~outcome.verdict.correct,
+        lambda: state._replace(direction=state.uncorrected, length=state.search.length),  # A-5.10
+        lambda: _with_new_direction(problem, state, trial, outcome, rejected),
+    )
+
+
+def _with_new_direction(
+    problem: Program, state: State, trial: Trial, outcome: Outcome, correcting: Bool[Array, ""]
+) -> State:
     point, iterate, barrier = state.scaled_point, state.iterate, state.barrier(problem)
-    searching, n = state.phase == Phase.SEARCH, point.x.size
-    rejected = searching & ~outcome.moved
-    correcting = rejected & outcome.verdict.correct
+    n = point.x.size
 
     # A-5.5 and A-5.9: a second-order correction replaces the residual by c_soc of (27).
-    c_soc = state.length * state.residual + outcome.residual
+    c_soc = state.length * state.residual + trial.residual
     state = state._replace(residual=jnp.where(correcting, c_soc, barrier.residual(point, iterate)))
 
-    # A-4 and A-5.6: solve (13) for the direction, or (26) for a correction. Backtracking keeps the
-    # direction, unless a failed correction has overwritten it.
-    keeps_direction = rejected & ~correcting & ~outcome.was_corrected
-    shift, direction = lax.cond(
-        keeps_direction,
-        lambda: (state.shift, state.direction),
-        lambda: _direction(problem, state, rejected),
-    )
+    # A-4 and A-5.6: solve (13) for the direction, or (26) for a correction.
+    shift, direction = _direction(problem, state, correcting)
     dx, d_multipliers = direction.primal[:n], direction.multipliers
 
     # A-5.1: from a new iterate, begin the search at α_max. A correction takes α_soc of (28).
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
-    current = jnp.stack([theta, barrier.objective(point, iterate)])
+    current = jnp.stack([theta, point.objective + barrier.terms(iterate)])
     slope = barrier.slope(point, iterate, direction)
     search = select(outcome.moved, state.search.begin(current, slope, max_length), state.search)
 
@@ -51,11 +54,14 @@ def next_direction(problem: Program, state: State, outcome: Outcome) -> State:
     multipliers = jnp.where(keeps_estimate, d_multipliers, iterate.multipliers)
 
     # A direction that is not finite becomes zero, which the search then treats as a tiny step.
-    zero_direction = Direction(*map(jnp.zeros_like, direction))
+    direction = select(
+        all_finite(*direction), direction, Direction(*map(jnp.zeros_like, direction))
+    )
     return state._replace(
-        next_x=_next_x(problem, state, dx),
+        next_x=or_zeros(state.phase != Phase.SEARCH, lambda: _next_x(problem, state, dx)),
         iterate=iterate._replace(multipliers=multipliers),
-        direction=select(all_finite(*direction), direction, zero_direction),
+        direction=direction,
+        uncorrected=select(correcting, state.uncorrected, direction),
         length=jnp.where(correcting, max_length, search.length),
         shift=shift,
         last_shift=jnp.where(shift > 0, shift, state.last_shift),
@@ -73,19 +79,25 @@ def _direction(
     finish = state.finish
     # Unequal damping and shifts break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
-    # Damping in proportion to the violation limits each unknown's step to a multiple of its size.
-    damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
 
-    terms = barrier.newton_system(point, state.iterate, state.residual, weight)
-    others = {
-        Phase.RESUME: barrier.multiplier_estimate_system(point, state.iterate),
-        Phase.FINISH: finish.active.newton_system(
-            barrier, point, finish.multipliers, hessian, weight, finish.shift
-        ),
-        Phase.RESTORE: restoration_system(barrier.limits, point, damping * unequal),
-    }
-    for phase, other in others.items():
-        terms = select(state.phase == phase, other, terms)
+    def for_search() -> KKTTerms:
+        return barrier.newton_system(point, state.iterate, state.residual, weight)
+
+    def for_other_phases() -> KKTTerms:
+        # Damping in proportion to the violation limits each step to a multiple of its unknown's size.
+        damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
+        others = {
+            Phase.FINISH: finish.active.newton_system(
+                barrier, point, finish.multipliers, hessian, weight, finish.shift
+            ),
+            Phase.RESTORE: restoration_system(barrier.limits, point, damping * unequal),
+        }
+        terms = barrier.multiplier_estimate_system(point, state.iterate)
+        for phase, other in others.items():
+            terms = select(state.phase == phase, other, terms)
+        return terms
+
+    terms = lax.cond(state.phase == Phase.SEARCH, for_search, for_other_phases)
     system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
     # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).

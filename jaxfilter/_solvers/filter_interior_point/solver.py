@@ -15,8 +15,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilter._arrays import joined
 from jaxfilter._checks import check_count, check_flag, check_real
 from jaxfilter._engine.protocol import Solver
 from jaxfilter._engine.reporting.report import Describe, Kind, Report, reason_for
@@ -25,8 +27,12 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import first_of
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.direction import next_direction
-from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
-from jaxfilter._solvers.filter_interior_point.trial import try_point
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial
+from jaxfilter._solvers.filter_interior_point.trial import (
+    evaluate_trial,
+    judge_by_values,
+    try_point,
+)
 
 
 class FilterInteriorPoint(Solver):
@@ -80,28 +86,35 @@ class FilterInteriorPoint(Solver):
 
     def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
         problem = problem.using(self._algebra).with_units(state.monitor.sizes.own)
-        # A-5.2 to A-7: evaluate the trial point, and accept or reject it.
-        tried, outcome = try_point(problem, state)
-        # A-2, A-3 and A-9: test for convergence, update μ, and enter or leave restoration.
-        decided = decide(problem, tried, outcome, jnp.asarray(self.initial_barrier))
+        trial = evaluate_trial(problem, state)
+        is_rejected, *rejected = judge_by_values(problem, state, trial)
+
+        def with_derivatives() -> tuple[State, Outcome]:
+            # A-5.3 to A-7: accept or reject the trial point.
+            tried, outcome = try_point(problem, state, trial)
+            # A-2, A-3 and A-9: test for convergence, update μ, and enter or leave restoration.
+            return decide(problem, tried, outcome, jnp.asarray(self.initial_barrier)), outcome
+
+        decided, outcome = lax.cond(is_rejected, lambda: tuple(rejected), with_derivatives)
         # A-4 and A-5.1: compute the next direction, and the step length to try along it.
-        after = next_direction(problem, decided, outcome)
-        return after, lambda: _describe(problem, state, after, outcome)
+        after = next_direction(problem, decided, trial, outcome)
+        return after, lambda: _describe(problem, state, after, trial, outcome)
 
 
-def _describe(problem: Program, before: State, after: State, outcome: Outcome) -> Report:
+def _describe(
+    problem: Program, before: State, after: State, trial: Trial, outcome: Outcome
+) -> Report:
     """A trial, as a history shows it."""
     searching, finishing, restoring = (
         outcome.phase == p for p in (Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
-    trial = outcome.trial
     resumed = jnp.where(outcome.phase == Phase.RESUME, after.search.current, jnp.nan)
     return Report(
         x=trial.x,
         kind=first_of(
             Kind.JUMP,
             (before.is_first, Kind.START),
-            (searching & outcome.was_corrected, Kind.CORRECTION),
+            (searching & (before.search.corrections > 0), Kind.CORRECTION),
             (searching, Kind.SEARCH),
             (finishing, Kind.FINISH),
             (restoring, before.restoration.kind),
@@ -109,13 +122,13 @@ def _describe(problem: Program, before: State, after: State, outcome: Outcome) -
         accepted=outcome.moved,
         reason=reason_for(
             outcome.moved,
-            trial.is_finite,
+            outcome.is_finite,
             untested=jnp.where(searching, outcome.is_tiny, ~restoring),
             by_filter=searching & ~outcome.verdict.f_type,
             forbidden=searching & after.search.rejected_by_filter,
             too_far=finishing,
         ),
-        violation=jnp.abs(problem.excess(trial.rows)).max(),
+        violation=jnp.abs(problem.excess(joined([trial.x, trial.values]))).max(),
         objective=trial.objective,
         optimality=jnp.where(outcome.moved, after.monitor.optimality, jnp.nan),
         step_length=jnp.where(searching, before.length, jnp.nan),

@@ -39,18 +39,28 @@ class Finish(NamedTuple):
     shift: Float[Array, " n"]  # of the Hessian's diagonal
 
 
+class Trial(NamedTuple):
+    """A point to try, with the values of the functions. The rest concerns a search."""
+
+    x: Float[Array, " n"]
+    objective: Float[Array, ""]
+    values: Float[Array, " m"]
+    iterate: Iterate
+    residual: Float[Array, " m"]  # c − s − δλ
+    noise: Float[Array, "2"]  # the rounding errors of θ and φ
+    is_tiny: Bool[Array, ""]  # the step was lost in rounding
+
+
 class Outcome(NamedTuple):
-    """What came of the point that was tried. The last five fields concern a search."""
+    """What came of the trial. The last three fields concern a search."""
 
     phase: Int[Array, ""]
-    moved: Bool[Array, ""]  # the trial was accepted
-    trial: Point
+    moved: Bool[Array, ""]  # it was accepted
+    is_finite: Bool[Array, ""]  # its values are, and so are its derivatives if they were needed
     is_misscaled: Bool[Array, ""]  # the scaling no longer suits the accepted point
     pair: Float[Array, "2"]  # (θ, φ)
     verdict: Verdict
-    is_tiny: Bool[Array, ""]  # the step was lost in rounding
-    was_corrected: Bool[Array, ""]  # the trial was a second-order correction
-    residual: Float[Array, " m"]  # c − s − δλ at the trial
+    is_tiny: Bool[Array, ""]
 
 
 class State(NamedTuple):
@@ -69,6 +79,7 @@ class State(NamedTuple):
     multiplier_scale: Float[Array, " m"]  # as in `Barrier`
     iterate: Iterate
     direction: Direction
+    uncorrected: Direction  # to which the search returns if its corrections fail
     length: Float[Array, ""]  # α, or α_soc for a second-order correction
     residual: Float[Array, " m"]  # what the direction removes: c − s − δλ, or c_soc of (27)
     shift: Float[Array, ""]  # δw, the inertia correction of this direction
@@ -103,8 +114,9 @@ class State(NamedTuple):
             scaling=Scaling.of_units(jnp.ones_like(x0), problem.constraint_count),
             mu=mu,
             multiplier_scale=point.values + 1,
-            iterate=Iterate(rows, point.values, ones, ones),
+            iterate=Iterate(rows, point.values, ones, ones, zero),
             direction=Direction(rows, point.values),
+            uncorrected=Direction(rows, point.values),
             length=zero,
             residual=point.values,
             shift=zero,

@@ -1,16 +1,16 @@
 """The first part of a step: A-5.2 to A-7. Evaluate one point, and accept or reject it."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import epsilon, joined, positive_or_one, select
-from jaxfilter._globalization.barrier_search import BarrierSearch, Verdict
+from jaxfilter._arrays import all_finite, epsilon, joined, or_zeros, positive_or_one, select
 from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
-from jaxfilter._solvers.filter_interior_point.barrier import Iterate
-from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
+from jaxfilter._result import count
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial
 from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
@@ -19,41 +19,84 @@ _LONGEST_FINISH_STEP = 0.25  # relative to the sizes of the unknowns; a heuristi
 _RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start; likewise
 
 
-def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
+def evaluate_trial(problem: Program, state: State) -> Trial:
+    """A-5.2: the trial point and its values. The other phases have stored their points."""
+    barrier, old = state.barrier(problem), state.scaled_point
+    iterate = barrier.advance(state.iterate, state.direction, state.length)
+    x = state.scaling.x * iterate.primal[: state.next_x.size]
+    x = jnp.where(state.phase == Phase.SEARCH, x, state.next_x)
+    objective, values = problem.objective(x)[0], problem.values(x)
+    scaled = state.scaling.of(state.point._replace(x=x, values=values))
+    predicted = (1 - state.length) * barrier.residual(old, state.iterate)
+    iterate = barrier.absorbing(scaled, iterate, barrier.residual(scaled, iterate) - predicted)
+
+    # The rounding errors of θ and φ include the effect of rounding x.
+    size, eps = jnp.abs(old.x), epsilon(x)
+    theta_terms = old.terms(size)[size.size :].sum()
+    phi_terms = jnp.abs(state.search.current[1]) + jnp.abs(old.gradient) @ size
+    noise = eps * jnp.stack([theta_terms, _MERIT_ROUNDING * phi_terms])
+
+    # Section 3.9 measures a tiny step against 1 + |x|, and we against |x|.
+    step = jnp.abs(state.length * state.direction.primal)
+    is_tiny = (step <= _TINY_STEP * eps * jnp.abs(iterate.primal)).all()
+    return Trial(x, objective, values, iterate, barrier.residual(scaled, iterate), noise, is_tiny)
+
+
+def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array, State, Outcome]:
+    """Whether the values alone reject a trial of the search, and if so what comes of it.
+
+    Then it needs no derivative. The change in f gets the benefit of any doubt about its rounding.
+    """
+    curvature = jnp.abs(jax.tree.leaves(state.hessian)[0]).max()
+    hidden = state.point.hidden_rise(trial.x, curvature)
+    pair = _measures(problem, state, trial, state.scaling.objective * trial.objective)
+    is_finite = all_finite(pair)
+    noise = trial.noise + jnp.stack([0, state.scaling.objective * hidden])
+    search, verdict = state.search.judge(jnp.where(is_finite, pair, jnp.nan), noise)
+    is_rejected = (state.phase == Phase.SEARCH) & ~verdict.accepted
+    is_rejected &= ~verdict.exhausted & ~trial.is_tiny
+
+    no, monitor = jnp.array(False), state.monitor.waiting(count(state.result.stats, fn_evals=1))
+    outcome = Outcome(state.phase, no, is_finite, no, pair, verdict, no)
+    return is_rejected, state._replace(search=search, monitor=monitor), outcome
+
+
+def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outcome]:
+    """Take the derivatives at the trial point, and accept or reject it."""
     initialising, searching, finishing, restoring = (
         state.phase == phase
         for phase in (Phase.INITIALISE, Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
-    # A-5.2: the trial point. The other phases have stored theirs.
-    barrier = state.barrier(problem)
-    iterate = barrier.advance(state.iterate, state.direction, state.length)
-    x = jnp.where(searching, state.scaling.x * iterate.primal[: state.next_x.size], state.next_x)
-    trial = problem.evaluate(x)
-    old, scaled = state.scaled_point, state.scaling.of(trial)
-    predicted = (1 - state.length) * barrier.residual(old, state.iterate)
-    iterate = barrier.absorbing(scaled, iterate, barrier.residual(scaled, iterate) - predicted)
-    residual = barrier.residual(scaled, iterate)
-    scaled = scaled._replace(objective=old.objective + old.rise_to(scaled))
-    pair = jnp.stack([jnp.abs(residual).sum(), barrier.objective(scaled, iterate)])
+    point = problem.evaluate(trial.x, (trial.objective, trial.values))
+    old, scaled = state.scaled_point, state.scaling.of(point)
+    pair = _measures(problem, state, trial, old.objective + old.rise_to(scaled))
 
     # A-5.3 and A-5.4 judge a point of the search, as A-5.7 and A-5.8 do a correction. A finish must
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
-    search, verdict, is_tiny = _judge_search(state, trial, iterate, pair)
-    decrease, predicted_decrease = _restoration_progress(problem, state, trial)
+    search, verdict = state.search.judge(jnp.where(point.is_finite, pair, jnp.nan), trial.noise)
+    # Section 3.9: a tiny step is accepted untested. Unless it was the first trial along its
+    # direction, the search has also failed.
+    is_tiny = trial.is_tiny & point.is_finite
+    untested = verdict._replace(
+        accepted=is_tiny, correct=~is_tiny, exhausted=state.search.corrections != 0
+    )
+    verdict = select(is_tiny, untested, verdict)
+    decrease, predicted_decrease = or_zeros(
+        restoring, lambda: _restoration_progress(problem, state, point)
+    )
     sizes = jnp.maximum(state.scaling.x * state.x_scale, state.monitor.sizes.current)
-    is_near = (jnp.abs(trial.x - state.point.x) <= _LONGEST_FINISH_STEP * sizes).all()
+    is_near = (jnp.abs(point.x - state.point.x) <= _LONGEST_FINISH_STEP * sizes).all()
     acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
-    moved = state.is_first | (acceptable & trial.is_finite)
-    was_corrected = state.search.corrections > 0
+    moved = state.is_first | (acceptable & point.is_finite)
 
     # A-6: accept the point. A finish leaves the iterate alone, so that the search can resume.
     restoration = state.restoration.update(moved, decrease, predicted_decrease)
     state = state._replace(
-        point=select(moved, trial, state.point),
-        iterate=select(searching & moved, iterate, state.iterate),
+        point=select(moved, point, state.point),
+        iterate=select(searching & moved, trial.iterate, state.iterate),
         search=select(searching, search, state.search),
-        restoration=select(restoring, restoration, Restoration.start(trial.x)),
+        restoration=select(restoring, restoration, Restoration.start(point.x)),
     )
     state = _with_hessian(problem, state, moved)
     monitor = state.monitor.noting(problem, state.point, state.hessian)
@@ -64,33 +107,18 @@ def try_point(problem: Program, state: State) -> tuple[State, Outcome]:
     # A new start raises μ, so one for each growth of x would let the barrier push it out for ever.
     shrunk = jnp.minimum(sizes, state.scaling.x)
     relaxed, is_misscaled = state.scaling.relaxed(fresh, shrunk, _RESCALE_RATIO)
-    started = _initialise(problem, state._replace(scaling=select(state.is_first, fresh, relaxed)))
-    of_search = pair, verdict, is_tiny, was_corrected, residual
-    outcome = Outcome(state.phase, moved, trial, is_misscaled, *of_search)
-    return select(initialising & moved, started, state), outcome
+    outcome = Outcome(state.phase, moved, point.is_finite, is_misscaled, pair, verdict, is_tiny)
+    return lax.cond(
+        initialising & moved,
+        lambda: _initialise(problem, state, select(state.is_first, fresh, relaxed)),
+        lambda: state,
+    ), outcome
 
 
-def _judge_search(
-    state: State, trial: Point, iterate: Iterate, pair: Float[Array, "2"]
-) -> tuple[BarrierSearch, Verdict, Bool[Array, ""]]:
-    """From (θ, φ) at the trial: the updated search, the verdict, and whether the step was tiny."""
-    old = state.scaled_point
-
-    # The rounding errors of θ and φ include the effect of rounding x.
-    size, eps = jnp.abs(old.x), epsilon(old.x)
-    theta_terms = old.terms(size)[size.size :].sum()
-    phi_terms = jnp.abs(state.search.current[1]) + jnp.abs(old.gradient) @ size
-    noise = eps * jnp.stack([theta_terms, _MERIT_ROUNDING * phi_terms])
-    search, verdict = state.search.judge(jnp.where(trial.is_finite, pair, jnp.nan), noise)
-
-    # Section 3.9: a tiny step is accepted untested, but we measure it against |x|, not 1 + |x|.
-    # Unless it was the first trial along its direction, the search has also failed.
-    step = jnp.abs(state.length * state.direction.primal)
-    is_tiny = (step <= _TINY_STEP * eps * jnp.abs(iterate.primal)).all() & trial.is_finite
-    untested = verdict._replace(
-        accepted=is_tiny, correct=~is_tiny, exhausted=state.search.corrections != 0
-    )
-    return search, select(is_tiny, untested, verdict), is_tiny
+def _measures(problem: Program, state: State, trial: Trial, objective: Array) -> Float[Array, "2"]:
+    """(θ, φ), given the scaled objective."""
+    merit = objective + state.barrier(problem).terms(trial.iterate)
+    return jnp.stack([jnp.abs(trial.residual).sum(), merit])
 
 
 def _restoration_progress(problem: Program, state: State, trial: Point) -> tuple[Array, Array]:
@@ -125,9 +153,9 @@ def _with_hessian(problem: Program, state: State, moved: Bool[Array, ""]) -> Sta
     return state._replace(hessian=hessian, multipliers=multipliers)
 
 
-def _initialise(problem: Program, state: State) -> State:
+def _initialise(problem: Program, state: State, scaling: Scaling) -> State:
     """A-1: slacks and duals (Section 3.6) for the current point, in its new scaling (3.8)."""
-    scaling = state.scaling
+    state = state._replace(scaling=scaling)
     # ν: a multiplier that balances the gradient is about the variation of f over that of its row.
     point, x_scale = scaling.of(state.point), state.x_scale
     ratios = jnp.abs(point.gradient) @ x_scale / positive_or_one(abs(point.jacobian) @ x_scale)
