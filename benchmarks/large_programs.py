@@ -118,5 +118,5 @@ def compare(title, names):
 def main(options):
     jf.root(jax.numpy.sin, 1.0)  # JAX's first compilation is slow, whatever it compiles.
     for title, names in cutest.LARGE.items():
-        if wanted := [name for name in names if is_wanted(f"{title} {name}", options)]:
+        if wanted := [name for name in names.split() if is_wanted(f"{title} {name}", options)]:
             compare(title, wanted)

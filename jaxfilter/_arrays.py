@@ -87,6 +87,11 @@ def positive_or_one(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
+def beyond(values: Array, noise: Array) -> Array:
+    """The part of each value that its noise does not explain."""
+    return values - jnp.clip(values, -noise, noise)
+
+
 def power_of_two_above(scale: Array) -> Array:
     """A unit by which numbers are divided exactly."""
     integer = np.dtype(f"int{8 * scale.dtype.itemsize}")

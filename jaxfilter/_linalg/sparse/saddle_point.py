@@ -25,6 +25,7 @@ from jaxfilter._tracing.patterns.algebra import TooDense
 
 # Heuristics of ours.
 _PRICE_OF_STABILITY = 4  # the stable order is kept unless it takes this many times the work
+_LEAST_CURVATURE = 0.01
 _DUAL_POWER = 2 / 3  # of eps: the least pivot of a row
 _PIVOT_ROUNDING = 4  # a pivot within this many eps of its terms may be zero
 
@@ -118,8 +119,9 @@ class SparseSaddlePoint(NamedTuple):
         jacobian = masked(self.jacobian, free[None])
         squares = entrywise(jnp.square, jacobian)
 
-        # The sizes and δc are chosen as for the dense matrix.
-        floor = jnp.minimum(1 / jnp.square(self.x_scale), squares.sum(0))
+        # The sizes and δc are chosen as for the dense matrix, but with a lower floor. That raises
+        # the rows' least pivots, whose rounding errors would hide the curvature of a singular arc.
+        floor = _LEAST_CURVATURE * jnp.minimum(1 / jnp.square(self.x_scale), squares.sum(0))
         sizes = positive_or_one(jnp.maximum(abs(hessian).max(1) + jnp.abs(primal), floor))
         schur = squares @ (1 / sizes)
         dual = self.dual_diagonal + eps**REGULARISATION_POWER * jnp.minimum(schur, squares.sum(1))

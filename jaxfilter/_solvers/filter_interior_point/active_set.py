@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import positive_or_one
+from jaxfilter._arrays import beyond, positive_or_one
 from jaxfilter._linalg.hessian import Hessian
 from jaxfilter._linalg.kkt_system import KKTTerms
 from jaxfilter._problem.bounds import Box
@@ -56,6 +56,7 @@ class ActiveSet(NamedTuple):
         hessian: Hessian,
         weight: Array,
         shift: Array,
+        rounding: Array,
     ) -> KKTTerms:
         """The SQP system with the held rows as equalities. The other multipliers go to zero.
 
@@ -65,7 +66,8 @@ class ActiveSet(NamedTuple):
         distance, held = self.on_limits(limits, point.rows) - point.rows, self.held[n:]
         curvature = weight * hessian.operator()(distance[:n])
         top = -(point.gradient + jnp.where(held, multipliers, 0) @ point.jacobian + curvature)
-        bottom = jnp.where(held, distance[n:] - point.jacobian @ distance[:n], multipliers)
+        wanted = beyond(distance[n:] - point.jacobian @ distance[:n], rounding)
+        bottom = jnp.where(held, wanted, multipliers)
         dual_diagonal = jnp.where(held, barrier.regularisation, 1)
         return KKTTerms(weight, shift, dual_diagonal, self.held[:n], held, top, bottom)
 

@@ -19,6 +19,7 @@ _MU_FACTOR = 0.2  # κμ of (7)
 # Heuristics of ours.
 _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
+_ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 8
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
@@ -149,7 +150,8 @@ def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[A
     """The floor in (7), low enough for the iterate itself to pass the stopping test.
 
     The barrier must not outweigh the terms of the weakest unknown. Large multipliers need a lower
-    floor too, since they leave a violation of δλ.
+    floor too, since they leave a violation of δλ. So does a limit with a tiny multiplier, as where
+    a control leaves its bound, since its gap is μ over that multiplier.
     """
     eps = epsilon(state.mu)
     least = jnp.maximum(problem.tolerance, eps) / _TOL_PER_LEAST_MU
@@ -157,7 +159,9 @@ def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[A
     weakest = weakest if problem.tol is None else jnp.minimum(weakest, 1)
     factor = jnp.clip(weakest * state.scaling.objective, _WEAKEST, 1)
     least *= jnp.where(state.monitor.unbounded, 1, factor)  # at a cusp, none is low enough
-    return jnp.where(assessment.feasible, jnp.minimum(least, state.mu), eps**0.5 * least)
+    needed = state.mu * problem.tolerance / (_ERROR_MARGIN * assessment.optimality)
+    enough = jnp.fmax(jnp.fmin(least, needed), eps**0.5 * least)
+    return jnp.where(assessment.feasible, jnp.minimum(enough, state.mu), eps**0.5 * least)
 
 
 def _plan_finish(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfilter._arrays import all_finite, irregular, joined, or_zeros, select
+from jaxfilter._arrays import all_finite, beyond, epsilon, irregular, joined, or_zeros, select
 from jaxfilter._globalization.perturbations import perturbation_step
 from jaxfilter._linalg.kkt_system import KKTTerms, inertia_correction
 from jaxfilter._problem.program import Program
@@ -17,7 +17,7 @@ _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ 
 
 def next_direction(problem: Program, state: State, trial: Trial, outcome: Outcome) -> State:
     """Prepare the next trial point, for the phase that `decide` has chosen."""
-    rejected = (state.phase == Phase.SEARCH) & ~outcome.moved
+    rejected = (outcome.phase == Phase.SEARCH) & (state.phase == Phase.SEARCH) & ~outcome.moved
     return lax.cond(
         rejected & ~outcome.verdict.correct,
         lambda: state._replace(direction=state.uncorrected, length=state.search.length),  # A-5.10
@@ -43,7 +43,7 @@ def _with_new_direction(
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
     current = jnp.stack([theta, point.objective + barrier.terms(iterate)])
     slope = barrier.slope(point, iterate, direction)
-    search = select(outcome.moved, state.search.begin(current, slope, max_length), state.search)
+    search = select(correcting, state.search, state.search.begin(current, slope, max_length))
 
     # The rest of A-1: at a new start the system was (36), and θ there sets θ_min and θ_max.
     initialised = (outcome.phase == Phase.INITIALISE) & (state.phase == Phase.RESUME)
@@ -80,15 +80,19 @@ def _direction(
     # Unequal damping and shifts break any symmetry that would lead the iterates to a saddle point.
     unequal = irregular(point.x)
 
+    # Where the constraints are nearly dependent, their rounding errors would cause large steps.
+    rounding = epsilon(weight) * point.terms(jnp.abs(point.x))[point.x.size :]
+    residual = beyond(state.residual, rounding)
+
     def for_search() -> KKTTerms:
-        return barrier.newton_system(point, state.iterate, state.residual, weight)
+        return barrier.newton_system(point, state.iterate, residual, weight)
 
     def for_other_phases() -> KKTTerms:
-        # Damping in proportion to the violation limits each step to a multiple of its unknown's size.
+        # Damping in proportion to the violation limits each step to a multiple of x's size.
         damping = state.restoration.damping * state.violation(problem, state.point) / state.x_scale
         others = {
             Phase.FINISH: finish.active.newton_system(
-                barrier, point, finish.multipliers, hessian, weight, finish.shift
+                barrier, point, finish.multipliers, hessian, weight, finish.shift, rounding
             ),
             Phase.RESTORE: restoration_system(barrier.limits, point, damping * unequal),
         }
@@ -106,7 +110,7 @@ def _direction(
     shift = jnp.where(rejected, state.shift, 0)
     shift, factors = inertia_correction(system, weights, shift, state.last_shift, is_new)
     dx, d_multipliers = system.shifted(shift * weights).solve(factors)
-    return shift, barrier.direction(point, state.iterate, state.residual, dx, d_multipliers)
+    return shift, barrier.direction(point, state.iterate, residual, dx, d_multipliers)
 
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -33,6 +33,7 @@ from jaxfilter._solvers.filter_interior_point.trial import (
     judge_by_values,
     try_point,
 )
+from jaxfilter._solvers.filter_interior_point.warm_start import cold_barrier
 
 
 class FilterInteriorPoint(Solver):
@@ -78,7 +79,7 @@ class FilterInteriorPoint(Solver):
         return self.sparse
 
     def _init(self, problem: Program, x0: Float[Array, " n"]) -> State:
-        mu = jnp.asarray(self.initial_barrier)
+        mu = cold_barrier(problem, jnp.asarray(self.initial_barrier))
         return State.before_start(problem.using(self._algebra), x0, mu, self.filter_size)
 
     def _corners(self, state: State) -> Float[Array, "slots 2"]:
@@ -93,7 +94,8 @@ class FilterInteriorPoint(Solver):
             # accept or reject the trial point.
             tried, outcome = try_point(problem, state, trial)
             # test for convergence, update μ, and enter or leave restoration.
-            return decide(problem, tried, outcome, jnp.asarray(self.initial_barrier)), outcome
+            initial_mu = cold_barrier(problem, jnp.asarray(self.initial_barrier))
+            return decide(problem, tried, outcome, initial_mu), outcome
 
         decided, outcome = lax.cond(is_rejected, lambda: tuple(rejected), with_derivatives)
         # compute the next direction, and the step length to try along it.

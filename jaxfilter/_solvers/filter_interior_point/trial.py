@@ -43,7 +43,7 @@ def evaluate_trial(problem: Program, state: State) -> Trial:
 
 
 def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array, State, Outcome]:
-    """Whether the values alone reject a trial of the search, and if so what comes of it.
+    """Whether the values alone reject the trial, and if so what comes of it.
 
     Then it needs no derivative. The change in f gets the benefit of any doubt about its rounding.
     """
@@ -53,12 +53,20 @@ def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array
     is_finite = all_finite(pair)
     noise = trial.noise + jnp.stack([0, state.scaling.objective * hidden])
     search, verdict = state.search.judge(jnp.where(is_finite, pair, jnp.nan), noise)
-    is_rejected = (state.phase == Phase.SEARCH) & ~verdict.accepted
-    is_rejected &= ~verdict.exhausted & ~trial.is_tiny
+    searching = state.phase == Phase.SEARCH
+    is_rejected = searching & ~verdict.accepted & ~verdict.exhausted & ~trial.is_tiny
+
+    # If a finish fails at its first step, the search resumes from the derivatives that it has. But
+    # a stationary point must be judged again, since the finish postponed its success.
+    is_first_step = (state.phase == Phase.FINISH) & (state.finish.steps == 1)
+    gives_up = is_first_step & ~_is_near(state, trial.x)
+    gives_up &= state.monitor.optimality > problem.tolerance
 
     no, monitor = jnp.array(False), state.monitor.waiting(count(state.result.stats, fn_evals=1))
     outcome = Outcome(state.phase, no, is_finite, no, pair, verdict, no)
-    return is_rejected, state._replace(search=search, monitor=monitor), outcome
+    search, phase = select(searching, search, state.search), jnp.int32(Phase.SEARCH)
+    state = state._replace(phase=phase, search=search, monitor=monitor)
+    return is_rejected | gives_up, state, outcome
 
 
 def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outcome]:
@@ -84,9 +92,7 @@ def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outc
     decrease, predicted_decrease = or_zeros(
         restoring, lambda: _restoration_progress(problem, state, point)
     )
-    sizes = jnp.maximum(state.scaling.x * state.x_scale, state.monitor.sizes.current)
-    is_near = (jnp.abs(point.x - state.point.x) <= _LONGEST_FINISH_STEP * sizes).all()
-    acceptable = jnp.where(searching, verdict.accepted, ~finishing | is_near)
+    acceptable = jnp.where(searching, verdict.accepted, ~finishing | _is_near(state, point.x))
     acceptable = jnp.where(restoring, state.restoration.accepts(decrease), acceptable)
     moved = state.is_first | (acceptable & point.is_finite)
 
@@ -113,6 +119,11 @@ def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outc
         lambda: _initialise(problem, state, select(state.is_first, fresh, relaxed)),
         lambda: state,
     ), outcome
+
+
+def _is_near(state: State, x: Float[Array, " n"]) -> Bool[Array, ""]:
+    sizes = jnp.maximum(state.scaling.x * state.x_scale, state.monitor.sizes.current)
+    return (jnp.abs(x - state.point.x) <= _LONGEST_FINISH_STEP * sizes).all()
 
 
 def _measures(problem: Program, state: State, trial: Trial, objective: Array) -> Float[Array, "2"]:

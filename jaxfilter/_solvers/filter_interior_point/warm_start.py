@@ -17,6 +17,11 @@ _PUSH = 1e-3  # the push off the limits is that of a cold start with this μ
 _LEAST_DUAL = 1e-2
 
 
+def cold_barrier(problem: Program, mu: Array) -> Array:
+    """μ0 of a cold start. If no limit needs a barrier, a large μ would only weaken the penalty."""
+    return jnp.where(Barrier(problem.limits, mu).present.any(), mu, jnp.minimum(mu, _BARRIER))
+
+
 def first_barrier(problem: Program, mu: Array) -> tuple[Array, Array]:
     """μ0, and the μ that sets the push off the limits, given the μ0 of a cold start."""
     push = mu
