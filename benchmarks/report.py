@@ -10,11 +10,11 @@ def is_wanted(name, options):
     return any(text in name for text in options.only)
 
 
-def compile_timed(fn, *arguments):
+def compile_timed(fn, *arguments, xla_options=None):
     """The compiled function, and the seconds that tracing and compiling took."""
     jax.config.update("jax_enable_compilation_cache", False)  # a cache on disk would hide the cost
     began = time.perf_counter()
-    compiled = jax.jit(fn).lower(*arguments).compile()
+    compiled = jax.jit(fn).lower(*arguments).compile(xla_options)
     return compiled, time.perf_counter() - began
 
 

@@ -50,6 +50,16 @@ def uses_kernels() -> bool:
     return False
 
 
+# JAX's caches know of it, so a function is traced anew where it differs.
+tracing_for_kernels = jax.make_user_context(None)
+
+
+def expects_kernels() -> bool:
+    """Whether what is being traced will have kernels. Until it is lowered, that is a guess."""
+    known = tracing_for_kernels.value
+    return jax.default_backend() == "cpu" and uses_kernels() if known is None else known
+
+
 class Target(NamedTuple):
     """What a program is being lowered for."""
 

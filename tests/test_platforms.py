@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxfilter as jf
 from jaxfilter._engine import loop
 from jaxfilter._engine.xla import deferred
-from jaxfilter._linalg.dense.jacobi import jacobi_eigh, jacobi_svd
+from jaxfilter._linalg.dense.jacobi import jacobi_svd
 from jaxfilter._tracing import closures
 from jaxfilter._tracing.caches import Recent
 
@@ -158,17 +158,6 @@ def test_jacobis_svd_against_lapack(shape, dtype, scale):
     assert_allclose(left * singular[:, None] @ right, matrices, atol=tol)
     for vectors in (left[0].T, right[0]):
         assert_allclose(vectors @ vectors.T, np.eye(rank), atol=tol)
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_jacobis_eigendecomposition_against_lapack(dtype):
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(35, 35)))[0]
-    spectra = np.array([np.linspace(-1, 1, 35), np.arange(35) // 12 - 1, np.zeros(35)])
-    matrices = (rotation[None] * spectra[:, None] @ rotation.T).astype(dtype)
-    (values, vectors), tol = jax.vmap(jacobi_eigh)(matrices), 500 * np.finfo(dtype).eps
-    assert_allclose(values, spectra, atol=tol)
-    assert_allclose(matrices @ vectors, vectors * values[:, None], atol=tol)
-    assert_allclose(vectors @ vectors.mT, np.broadcast_to(np.eye(35), (3, 35, 35)), atol=tol)
 
 
 def test_a_program_dies_with_its_function_unless_it_is_among_the_recent(monkeypatch):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfilter as jf
+from benchmarks.problems.cutest import Problem
 
 JAX = SimpleNamespace(
     sin=jnp.sin,
@@ -43,6 +44,11 @@ class Program(NamedTuple):
         return jf.minimize(
             self.objective, x0, (p,), bounds=self.bounds, constraints=rows, **options
         )
+
+    def at(self, p):
+        """The same program as a CUTEst problem."""
+        limits = map(np.concatenate, zip(self.bounds, self.limits, strict=True))
+        return Problem(lambda x: self.objective(x, p), lambda x: self.rows(x, p), self.x0, *limits)
 
     def violation(self, x, p):
         """The largest excess over a bound or limit, relative to it where it is above 1."""

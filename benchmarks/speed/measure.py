@@ -10,6 +10,11 @@ from benchmarks.report import compile_timed, race
 from benchmarks.speed import contenders, jobs
 
 OURS, SCIPY, IPOPT, C = "jaxfilter", "SciPy in a loop", "IPOPT in a loop", "Newton in C"
+IN_GRAPH = "jaxfilter, with its loops in CUDA graphs"
+# By default XLA leaves `while` out of its graphs, and asks the host at each pass whether to go on.
+LOOPS_IN_GRAPHS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CUDNN,CONDITIONAL,WHILE"
+}
 
 
 class Figures(NamedTuple):
@@ -30,8 +35,8 @@ class Entrant:
         self.cpu = self.elapsed = 0
 
     @classmethod
-    def compiled(cls, solver, fn, inputs):
-        program, seconds = compile_timed(fn, *inputs)
+    def compiled(cls, solver, fn, inputs, xla_options=None):
+        program, seconds = compile_timed(fn, *inputs, xla_options=xla_options)
         memory = program.memory_analysis()
         size = sum(getattr(memory, f"{p}_size_in_bytes") for p in ("argument", "output", "temp"))
         return cls(solver, contenders.on_device(program, *inputs), seconds, size / 1e6)
@@ -61,15 +66,20 @@ def timed(job, entrants, inputs, rounds=None):
     return figures
 
 
-def compare(job, count, dtype="float64", limits=(100,), peer=None, only_jax=False):
+def compare(job, count, dtype="float64", limits=(100,), peer=None, only_jax=False, in_graph=False):
     """Figures for `OURS`, for optimistix's fastest at each step limit, and for the other peers.
 
     A `count` of `None` is one solve, with no `vmap`. `peer` narrows the choice of solver.
+    `in_graph` adds figures for `IN_GRAPH`.
     """
     inputs = job.inputs(count or 1, dtype)
     n, batched = inputs[0].shape[1], jax.vmap if count else lambda fn: fn
     inputs = inputs if count else [part[0] for part in inputs]
     entrants = {OURS: Entrant.compiled(OURS, batched(contenders.ours(job)), inputs)}
+    if in_graph:
+        entrants[IN_GRAPH] = Entrant.compiled(
+            IN_GRAPH, batched(contenders.ours(job)), inputs, LOOPS_IN_GRAPHS
+        )
     for limit in limits:
         tried = {
             name: Entrant.compiled(f"optimistix {name}, {limit} steps", batched(solve), inputs)

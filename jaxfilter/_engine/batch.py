@@ -13,6 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import get_abstract_mesh, use_abstract_mesh
 from jaxtyping import Array, Int, PyTree
 
+from jaxfilter import _xla
 from jaxfilter._engine.devices import check_sharding
 from jaxfilter._engine.xla.deferred import deferred
 from jaxfilter._engine.xla.fusion import fused
@@ -96,21 +97,30 @@ def tuned(
     batch: Batch,
     operands: list[Array],
     small: bool = True,
+    is_sparse: bool = False,
 ) -> PyTree:
     """`all_jobs(platform, like, operands)`, or with no batch `one_job(operands)`, tuned for a CPU.
 
     `one_job` is traced now, for its effects and for `like`, the types of its outputs. Neither
     function may close over a tracer. Only `small` problems get kernels: on long vectors XLA's own
-    fusion and threads do better.
+    fusion and threads do better. One that `is_sparse` orders its factors for the device, and so is
+    traced again if that was misjudged.
     """
     check_sharding(operands)
     alone, like = jax.make_jaxpr(one_job, return_shape=True)(batch.one_job(operands))
     types = [one.update(shape=batch.shape + one.shape) for one in alone.out_avals]
 
+    guess = is_sparse and _xla.expects_kernels()
+
     def program(target: Target, operands: list[Array]) -> list[Array]:
+        if not is_sparse or target.has_kernels == guess:
+            return lowered(target, alone, operands)
+        with _xla.tracing_for_kernels(target.has_kernels):
+            return lowered(target, jax.make_jaxpr(one_job)(batch.one_job(operands)), operands)
+
+    def lowered(target: Target, traced: Any, operands: list[Array]) -> list[Array]:
         if batch.total == 0:
             return [jnp.zeros(empty.shape, empty.dtype) for empty in types]
-        traced = alone
         if batch.shape:
             traced = jax.make_jaxpr(functools.partial(all_jobs, target.platform, like))(operands)
         if target.platform != "cpu" or target.is_exported:

@@ -89,7 +89,7 @@ def _working_set(structure: Any, operands: list[Array]) -> PyTree:
 
 
 def _launch(alone: Machine, in_batch: Machine, operands: list[Array], problem: Any) -> Result:
-    makes_kernels = problem.unknowns.size <= _MOST_SMALL or problem.structure is not None
+    is_small, is_sparse = problem.unknowns.size <= _MOST_SMALL, problem.structure is not None
 
     def solve(batch: Batch, operands: list[Array]) -> Result:
         machine = in_batch if batch.shape else alone
@@ -102,7 +102,7 @@ def _launch(alone: Machine, in_batch: Machine, operands: list[Array], problem: A
             return result
 
         all_jobs = functools.partial(run_queue, batch, machine)
-        return tuned(one_job, all_jobs, batch, operands, makes_kernels)
+        return tuned(one_job, all_jobs, batch, operands, is_small or is_sparse, is_sparse)
 
     return batchable(solve, operands)
 

@@ -1,9 +1,10 @@
 """Factorisations, in forms that a device can apply to a whole batch at once.
 
 For a GPU, jaxlib (`gpu/solver_kernels_ffi.cc`) calls cuSOLVER once for each matrix of a batch to
-form the Q of a QR factorisation, for an LU factorisation that is not square, and for an SVD or an
-eigendecomposition beyond 32 rows or columns. So Q is never formed here, and the others have a
-second form, which the engine puts in their place when it maps them for an accelerator.
+form the Q of a QR factorisation, for an LU factorisation that is not square, and for an SVD beyond 32
+rows or columns. So Q is never formed here, and the others have a second form, which the engine puts
+in their place when it maps them for an accelerator. An eigendecomposition of any size is batched
+from CUDA 12.6.2.
 
 A solve may also have a second form for a CPU, which pays only across many lanes.
 """
@@ -17,13 +18,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import jitted_as
-from jaxfilter._linalg.dense.jacobi import jacobi_eigh, jacobi_svd
+from jaxfilter._linalg.dense.jacobi import jacobi_svd
 
 _MOST_BATCHED_BY_CUSOLVER = 32
 # With more rows for each lane of the batch, one matrix fills the device. This is jaxlib's own rule.
 _MOST_ROWS_FOR_EACH_LANE = 128
 
-_forms: dict[str, tuple[Callable, int]] = {}
+_forms: dict[str, tuple[Callable | None, int]] = {}
 _vectorised_forms: dict[str, Callable] = {}
 
 
@@ -50,7 +51,9 @@ def replaced_in_many_lanes(fn: Callable, form: Callable) -> Callable:
     return jitted_as(name, fn)
 
 
-def _replaced_in_batches(form: Callable, beyond: int) -> Callable[[Callable], Callable]:
+def _factorisation(form: Callable | None = None, beyond: int = 0) -> Callable[[Callable], Callable]:
+    """`form` takes its place in an accelerator's batch of matrices `beyond` this size."""
+
     def register(fn: Callable) -> Callable:
         _forms[name := f"jaxfilter_{fn.__name__}"] = form, beyond
         return jitted_as(name, fn)
@@ -71,7 +74,7 @@ def _by_square_lu(columns: Float[Array, "n+k n"]) -> tuple[Array, Array]:
     return solve_triangular(factors, rest), jnp.diag(factors)
 
 
-@_replaced_in_batches(_by_square_lu, beyond=0)
+@_factorisation(_by_square_lu)
 def lu_solve(columns: Float[Array, "n+k n"]) -> tuple[Float[Array, "n k"], Float[Array, " n"]]:
     """A⁻¹ B and the pivots, from the columns of [A B]. Those of B get their substitution by L."""
     n, factors = columns.shape[1], lax.linalg.lu(columns.T)[0]
@@ -79,14 +82,14 @@ def lu_solve(columns: Float[Array, "n+k n"]) -> tuple[Float[Array, "n k"], Float
     return solve_triangular(factors[:, :n], factors[:, n:]), pivots
 
 
-@_replaced_in_batches(jacobi_svd, beyond=_MOST_BATCHED_BY_CUSOLVER)
+@_factorisation(jacobi_svd, beyond=_MOST_BATCHED_BY_CUSOLVER)
 def svd(matrix: Float[Array, "m n"]) -> tuple[Array, Array, Array]:
     """The thin SVD. The vectors of a singular value at the level of rounding are arbitrary."""
     left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, singular, right
 
 
-@_replaced_in_batches(jacobi_eigh, beyond=_MOST_BATCHED_BY_CUSOLVER)
+@_factorisation()
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The eigenvalues of a symmetric matrix, lowest first, and its eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)

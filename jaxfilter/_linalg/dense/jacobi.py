@@ -1,4 +1,4 @@
-"""The SVD and the symmetric eigendecomposition by one-sided Jacobi rotations (Hestenes, 1958).
+"""The SVD by one-sided Jacobi rotations (Hestenes, 1958).
 
 The rows are paired as in a round-robin tournament (Brent and Luk, 1985), so each round is a few
 operations on whole arrays, and maps over a batch with no library call.
@@ -29,16 +29,6 @@ def jacobi_svd(
         scale * lengths[order],
         (rows / positive_or_one(lengths)[:, None])[order],
     )
-
-
-def jacobi_eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Shifted to be positive definite, a matrix has its eigenvectors for singular vectors."""
-    matrix = (matrix + matrix.T) / 2
-    radius = positive_or_one(jnp.abs(matrix).sum(1).max())  # Gershgorin's bound on the spectrum
-    vectors, _ = _orthogonalise_rows(matrix / radius + 2 * jnp.eye(len(matrix), dtype=matrix.dtype))
-    values = (vectors @ matrix * vectors).sum(1)
-    order = jnp.argsort(values)
-    return values[order], vectors[order].T
 
 
 def _orthogonalise_rows(

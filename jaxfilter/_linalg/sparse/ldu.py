@@ -7,7 +7,7 @@ diagonal tile ends as I − U⁻¹, so that the substitutions do the same with e
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfilter._arrays import Tree
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, taken
-from jaxfilter._linalg.sparse.sweeps import Operations, sweep, swept
+from jaxfilter._linalg.sparse.sweeps import Operations, Width, sweep, swept
 from jaxfilter._linalg.sparse.symbolic import Schedule, Tiling
 
 
@@ -57,7 +58,7 @@ def _places(pattern: Pattern, tiling: Tiling, shape: tuple[int, ...]) -> np.ndar
     return np.where(side < sides, places, np.prod(shape)).astype(np.int32)
 
 
-def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array) -> tuple:
+def _factorise(widths: Sequence[Width], schedule: Schedule, tiles: Array, pivots: Array) -> tuple:
     """The right-looking algorithm. `pivots` first holds their least values."""
 
     def eliminate(each: Operations, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,7 +68,7 @@ def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array)
 
     def level(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         first, middle, end = (schedule.stages[2 * number + i] for i in range(3))
-        tiles, pivots = sweep(is_serial, first, middle, eliminate, state)
+        tiles, pivots = sweep(widths[0], first, middle, eliminate, state)
 
         def scale(each: Operations, tiles: Array) -> Array:
             """U_ji = D_j⁻¹ L_jj⁻¹ A_ji."""
@@ -87,13 +88,13 @@ def _factorise(is_serial: bool, schedule: Schedule, tiles: Array, pivots: Array)
             )
             return each.subtract(tiles, each.read(schedule.targets), product)
 
-        tiles = sweep(is_serial, middle, end, scale, tiles)
+        tiles = sweep(widths[1], middle, end, scale, tiles)
         if schedule.targets.size:
             first, end = schedule.levels[number], schedule.levels[number + 1]
-            tiles = sweep(is_serial, first, end, update, tiles)
+            tiles = sweep(widths[2], first, end, update, tiles)
         return tiles, pivots
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(schedule.levels.size - 1), level, (tiles, pivots))
+    return _each_level(schedule, level, (tiles, pivots))
 
 
 def _product(stored: Callable[[Array], Array], left: Array, right: Array) -> Array:
@@ -123,7 +124,12 @@ def _eliminate(stored: Callable[[Array], Array], tile: Array, least: Array) -> t
 
 
 def _substitute(
-    is_serial: bool, schedule: Schedule, x: Array, tiles: Array, pivots: Array, transposed: bool
+    widths: Sequence[Width],
+    schedule: Schedule,
+    x: Array,
+    tiles: Array,
+    pivots: Array,
+    transposed: bool,
 ) -> tuple[Array]:
     """Solve with L, D and U in turn."""
     width, count = x.shape[1], schedule.rows.size
@@ -140,15 +146,22 @@ def _substitute(
         product = _total(tile[:, :, k] * known[:, k, None] for k in range(width))
         return each.subtract(x, each.read(schedule.rows), product)
 
-    def through(stages: Array, step: Callable[[Operations, Array], Array], x: Array) -> Array:
-        if is_serial:  # one at a time, the stages need not be kept apart
-            return sweep(True, jnp.int32(0), jnp.int32(count), step, x)
-        return lax.fori_loop(
-            0, stages.size - 1, lambda k, x: sweep(False, stages[k], stages[k + 1], step, x), x
-        )
+    def through(stages: Array, widths: Sequence[Width], step: Callable, x: Array) -> Array:
+        if None in widths:  # one at a time, the stages need not be kept apart
+            return sweep(None, jnp.int32(0), jnp.int32(count), step, x)
 
-    x = through(schedule.stages, forward, x) / pivots
-    return (through(count - schedule.stages[::-1], backward, x),)
+        def level(number: Array, x: Array) -> Array:
+            first, middle, end = (stages[2 * number + i] for i in range(3))
+            return sweep(widths[1], middle, end, step, sweep(widths[0], first, middle, step, x))
+
+        return _each_level(schedule, level, x)
+
+    x = through(schedule.stages, widths[:2], forward, x) / pivots
+    return (through(count - schedule.stages[::-1], widths[1::-1], backward, x),)
+
+
+def _each_level(schedule: Schedule, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+    return lax.fori_loop(np.int32(0), np.int32(schedule.levels.size - 1), step, state)
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -7,7 +7,6 @@ pivots give its inertia.
 
 import contextlib
 import dataclasses
-import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -47,7 +46,7 @@ class SaddleStructure:
         pattern = Pattern(rows, columns, (n + m, n + m))
         graph = pattern.as_csr()
         try:
-            order = Order.of(graph, _rows_first(graph, n, most_work), most_work)
+            order = _rows_first(graph, n, most_work)
         except TooDense:
             if m == 0:
                 raise
@@ -57,7 +56,7 @@ class SaddleStructure:
                 order = Order.by_minimum_degree(graph, order.work / _PRICE_OF_STABILITY)
         return cls(pattern, order, n)
 
-    @functools.cached_property
+    @property
     def is_early(self) -> Bool[np.ndarray, " n"]:
         """The unknowns that are eliminated before one of their rows. Their pivots may be zero."""
         n, places = self.unknowns, self.order.tiling.places
@@ -84,7 +83,7 @@ class SaddleStructure:
         return Factors(matrix(diagonal), ldu, jnp.sqrt(sizes), jnp.sqrt(sizes))
 
 
-def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
+def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> Order:
     """The order that leads to Cholesky's factors of H + P + Jᵀ D⁻¹ J. Dense rows come last."""
     lengths = np.diff(graph.indptr)[n:].astype(float)
     dense = is_dense(lengths, n)
@@ -93,7 +92,8 @@ def _rows_first(graph: sp.csr_array, n: int, most_work: float) -> np.ndarray:
     first, last = n + np.flatnonzero(~dense), n + np.flatnonzero(dense)
     rows = graph[first][:, :n]
     condensed = (graph[:n, :n] + rows.T @ rows).tocsr()
-    return np.concatenate([first, minimum_degree(condensed, most_work), last])
+    nodes = np.concatenate([first, minimum_degree(condensed, most_work), last])
+    return dataclasses.replace(Order.of(graph, nodes, most_work), kept=(first.size, last.size))
 
 
 class SparseSaddlePoint(NamedTuple):

@@ -1,8 +1,9 @@
 """Loops over tables of indices, in the form that suits the device.
 
-An accelerator takes many independent operations at once, by gathers and scatters. A CPU is several
-times faster taking one at a time, provided that the whole loop is compiled as one kernel. Which of
-them will run is known only when the program is lowered.
+An accelerator takes a whole level of independent operations at once, by gathers and scatters. The
+length of its loop is a constant, so that it need not ask the host whether to go on. A CPU is several
+times faster taking one operation at a time, provided that the whole loop is compiled as one kernel.
+Which of them will run is known only when the program is lowered.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from jaxtyping import Array, Bool, Int
 from jaxfilter import _xla
 from jaxfilter._arrays import Tree
 
-_AT_ONCE = 256  # operations, on an accelerator
+Width = int | None  # the most operations at once, or `None` to take them one at a time
 
 
 class Operations(NamedTuple):
@@ -55,18 +56,19 @@ class Operations(NamedTuple):
 
 
 def sweep(
-    is_serial: bool, start: Array, end: Array, step: Callable[[Operations, Tree], Tree], state: Tree
+    width: Width, start: Array, end: Array, step: Callable[[Operations, Tree], Tree], state: Tree
 ) -> Tree:
     """Apply the operations from `start` to `end`, of which none may read what another writes.
 
-    Serial ones are applied in order, and so are free of that rule.
+    Those that are taken one at a time are applied in order, and so are free of that rule.
     """
-    count = 1 if is_serial else _AT_ONCE
+    if width is not None:
+        numbers = start + jnp.arange(width, dtype=start.dtype)
+        return step(Operations(numbers, numbers < end), state) if width else state
 
     def advance(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        first, state = carry
-        numbers = first + jnp.arange(count, dtype=first.dtype)
-        return first + count, step(Operations(numbers, None if is_serial else numbers < end), state)
+        number, state = carry
+        return number + 1, step(Operations(number[None], None), state)
 
     return lax.while_loop(lambda carry: carry[0] < end, advance, (start, state))[1]
 
@@ -74,9 +76,10 @@ def sweep(
 def swept(
     run: Callable[..., Sequence[Array]], schedule: Any, updated: list[Array], *others: Array
 ) -> list[Array]:
-    """The new values of `updated`, which are `run(is_serial, schedule, *updated, *others)`.
+    """The new values of `updated`, which are `run(widths, schedule, *updated, *others)`.
 
-    `schedule` is a tuple of tables in NumPy. The result can be mapped, but has no derivative.
+    `schedule` is a tuple of tables in NumPy, and gives the `widths`, unless all of those are `None`.
+    The result can be mapped, but has no derivative.
     """
     program = _Program(run, schedule, [jax.typeof(array) for array in updated])
     return _swept.bind(*updated, *others, program=program)
@@ -91,10 +94,11 @@ class _Program:
 
 def _lower(context: mlir.LoweringRuleContext, *values: Any, program: _Program) -> Any:
     is_serial, schedule = _xla.target_of(context).has_kernels, program.schedule
+    widths = tuple(None if is_serial else width for width in schedule.widths())
 
     def run(arrays: list[Array]) -> list[Array]:
         tables, rest = arrays[: len(schedule)], arrays[len(schedule) :]
-        return list(program.run(is_serial, schedule._make(tables), *rest))
+        return list(program.run(widths, schedule._make(tables), *rest))
 
     def lowered(*arrays: Array) -> list[Array]:
         inputs = [*map(jnp.asarray, schedule), *arrays]
@@ -108,12 +112,12 @@ def _batch(arrays: list[Array], axes: list[int | None], *, program: _Program) ->
     arrays = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)]
     mapped = [place for place, axis in enumerate(axes) if axis is not None]
 
-    def run(is_serial: bool, schedule: Any, *arrays: Array) -> Sequence[Array]:
+    def run(widths: Sequence[Width], schedule: Any, *arrays: Array) -> Sequence[Array]:
         def job(own: dict[int, Array]) -> Sequence[Array]:
-            return program.run(is_serial, schedule, *(dict(enumerate(arrays)) | own).values())
+            return program.run(widths, schedule, *(dict(enumerate(arrays)) | own).values())
 
         stacked = {place: arrays[place] for place in mapped}
-        return lax.map(job, stacked) if is_serial else jax.vmap(job)(stacked)
+        return lax.map(job, stacked) if None in widths else jax.vmap(job)(stacked)
 
     types = [one.update(shape=(len(arrays[mapped[0]]), *one.shape)) for one in program.types]
     return _swept.bind(*arrays, program=_Program(run, program.schedule, types)), [0] * len(types)

@@ -4,6 +4,7 @@ It runs in NumPy while a solve is traced. The terms are those of T. A. Davis, "D
 Sparse Linear Systems" (2006), Chapters 4 and 7. A graph is a symmetric boolean matrix.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -16,11 +17,14 @@ from jaxtyping import Bool, Int
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import spilu
 
+from jaxfilter import _xla
+from jaxfilter._linalg.sparse.dissection import nested_dissection
 from jaxfilter._tracing.patterns.algebra import TooDense
 
 # The first width of tile is the fastest. The others serve to limit the tables of indices.
 _WIDTHS, _MOST_UPDATES = (4, 8, 16), 2**22
 _QUICKLY_ORDERED = 5000  # nodes, whatever the fill
+_PRICE_OF_DISSECTION = 8  # the most by which a shorter tree may multiply the work
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +36,7 @@ class Order:
     parents: list[int]  # the elimination tree, by places in the order; a root has n
     counts: list[int]  # of the entries in each column of the factor
     work: int  # in multiplications, for a symmetric matrix
+    kept: tuple[int, int] = 0, 0  # how many nodes must stay first, and how many last
 
     @classmethod
     def of(cls, graph: sp.csr_array, nodes: np.ndarray, most_work: float) -> Self:
@@ -50,9 +55,26 @@ class Order:
     def by_minimum_degree(cls, graph: sp.csr_array, most_work: float) -> Self:
         return cls.of(graph, minimum_degree(graph, most_work), most_work)
 
-    @functools.cached_property
+    @property
     def tiling(self) -> "Tiling":
+        """The one that suits the device: the least work for a CPU's kernels, or a short tree."""
+        return self._own_tiling if _xla.expects_kernels() else self._shortest_tiling
+
+    @functools.cached_property
+    def _own_tiling(self) -> "Tiling":
         return Tiling.of(self)
+
+    @functools.cached_property
+    def _shortest_tiling(self) -> "Tiling":
+        first, middle, last = np.split(self.nodes, [self.kept[0], self.nodes.size - self.kept[1]])
+        rows = self.graph[first][:, middle]
+        graph = (self.graph[middle][:, middle] + rows.T @ rows).tocsr()
+        dense = is_dense(np.diff(graph.indptr), middle.size)
+        dissected = middle[~dense][nested_dissection(graph[~dense][:, ~dense])]
+        nodes, tilings = np.concatenate([first, dissected, middle[dense], last]), [self._own_tiling]
+        with contextlib.suppress(TooDense):
+            tilings.append(Tiling.of(Order.of(self.graph, nodes, _PRICE_OF_DISSECTION * self.work)))
+        return min(tilings, key=lambda tiling: tiling.schedule.levels.size)
 
 
 def is_dense(counts: Int[np.ndarray, " k"], size: int) -> Bool[np.ndarray, " k"]:
@@ -84,8 +106,9 @@ def minimum_degree(graph: sp.csr_array, most_work: float) -> Int[np.ndarray, " n
 class Schedule(NamedTuple):
     """The operations on the tiles of the upper factor, as tables in NumPy or in JAX.
 
-    The block rows of one level of the elimination tree are independent. The tiles are numbered
-    level by level: those on the diagonal, and then the others.
+    The block rows of one level of the elimination tree are independent. A level with much more
+    work than the others is split, since an accelerator pads each to the size of the largest. The
+    tiles are numbered level by level: those on the diagonal, and then the others.
     """
 
     rows: Int[Any, " tiles"]
@@ -96,6 +119,11 @@ class Schedule(NamedTuple):
     lefts: Int[Any, " updates"]
     rights: Int[Any, " updates"]
     levels: Int[Any, " levels+1"]  # where the updates of each level begin
+
+    def widths(self) -> tuple[int, ...]:
+        """The most diagonal tiles, other tiles and updates that any level has."""
+        tiles = np.diff(self.stages)
+        return tuple(int(run.max()) for run in (tiles[::2], tiles[1::2], np.diff(self.levels)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -193,9 +221,10 @@ def _schedule(graph: sp.csr_array) -> Schedule:
         counts.append(len(below) + 1)
         filled += [block, *sorted(below)]
     rows, columns = np.repeat(np.arange(size), counts), np.array(filled)
-    stages = 2 * np.array(heights)[rows] + (rows != columns)
+    levels = _balanced(np.array(heights[:size]), np.square(counts))
+    stages = 2 * levels[rows] + (rows != columns)
     rows, columns, stages = (a[np.argsort(stages, kind="stable")] for a in (rows, columns, stages))
-    starts = np.searchsorted(stages, np.arange(2 * heights[size] + 1))
+    starts = np.searchsorted(stages, np.arange(2 * levels.max() + 3))
     on_diagonal = np.flatnonzero(rows == columns)
 
     # A tile off the diagonal is paired with itself, and with each that follows it in its row.
@@ -210,6 +239,15 @@ def _schedule(graph: sp.csr_array) -> Schedule:
     diagonals = on_diagonal[np.argsort(rows[on_diagonal])]
     tables = rows, columns, diagonals, starts, targets, lefts, rights, before[starts[::2]]
     return Schedule(*(table.astype(np.int32) for table in tables))
+
+
+def _balanced(levels: Int[np.ndarray, " k"], work: Int[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
+    """New levels, in the same order, of which none has much more work than the old ones' mean."""
+    order, totals = np.argsort(levels, kind="stable"), np.bincount(levels, work)
+    before = np.cumsum(work[order]) - work[order] - (np.cumsum(totals) - totals)[levels[order]]
+    parts = before // max(totals.mean(), work.max())
+    is_new = (np.diff(levels[order], prepend=0) != 0) | (np.diff(parts, prepend=0) != 0)
+    return np.cumsum(is_new)[np.argsort(order)]
 
 
 def _find(

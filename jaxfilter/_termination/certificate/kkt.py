@@ -15,6 +15,9 @@ from jaxfilter._problem.scaling import Scaling
 from jaxfilter._termination.noise import MARGIN
 from jaxfilter._termination.stationarity import gaps, near_limits
 
+# A row's free terms count if they exceed this power of eps beside its held ones. It is a heuristic.
+_SLOPE_POWER = 2 / 3
+
 # From a value of G to the step and the change in λ that would cancel it.
 Solve = Callable[[Float[Array, " n+m"]], tuple[Float[Array, " n"], Float[Array, " m"]]]
 
@@ -60,6 +63,12 @@ class Linearised(NamedTuple):
         """τ, or what the coarsest unknown allows if precisions are mixed."""
         spacing = float(self.problem.unknowns.spacing.max())
         return jnp.maximum(self.problem.tolerance, MARGIN * spacing)
+
+    @property
+    def held_terms(self) -> Float[Array, " m"]:
+        """|J| |x|, for the unknowns that are held on their bounds."""
+        x = self.point.x
+        return abs(self.point.jacobian) @ jnp.where(self.held[: x.size], jnp.abs(x), 0)
 
     @property
     def optimality(self) -> Float[Array, ""]:
@@ -142,9 +151,14 @@ class Linearised(NamedTuple):
     def _factorised(self, must_descend: Bool[Array, ""]) -> Solve:
         sizes, n = self.sizes, self.sizes.size
         pinned, held = self.held[:n], self.held[n:]
-        rows = 1 / positive_or_one(abs(self.point.jacobian) @ jnp.where(pinned, 0, sizes))
+        free_terms = abs(self.point.jacobian) @ jnp.where(pinned, 0, sizes)
+        rows = 1 / positive_or_one(free_terms)
         scaling = Scaling(sizes, 1 / self._variation, rows)
-        shift, dual = scaling.slopes * self.shift * sizes, (~held).astype(sizes.dtype)
+        # An unknown that is held just short of its bound can leave tiny slopes in a row that should
+        # have none. Such a row is regularised, or its multiplier would take a huge step.
+        ratios = jnp.where(free_terms > 0, self.held_terms * rows, 0)
+        dual = jnp.where(held, jnp.minimum(epsilon(sizes) ** _SLOPE_POWER * ratios, 1) ** 2, 1)
+        shift = scaling.slopes * self.shift * sizes
         system = scaling.of_hessian(self.hessian).kkt_system(
             scaling.of(self.point).jacobian,
             KKTTerms(scaling.objective, shift, dual, pinned, held, 0 * sizes, 0 * dual),

@@ -114,8 +114,7 @@ class _Corrections(NamedTuple):
         most = joined([system.tolerance * system.terms, no_rows + jnp.inf])
 
         # No correction should chase the rounding of held unknowns, which no sample can show.
-        held_x = jnp.where(system.held[: last.size], jnp.abs(system.point.x), 0)
-        rounding = joined([zeros, MARGIN * eps * (abs(system.point.jacobian) @ held_x)])
+        rounding = joined([zeros, MARGIN * eps * system.held_terms])
 
         # A loop, so that the solve is compiled once. It takes G, then the samples, and then x.
         def next_solve(state: tuple) -> tuple:
