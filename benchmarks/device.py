@@ -18,7 +18,6 @@ WORK = [
     *((job, 16) for job in jobs.ODE_FITS),
 ]
 SPARSE, SPARSE_IS_SMALLER = "Sparse cart-pole, 100 stages", 256
-LAST_COLUMNS = "Over loops in CUDA graphs", "Compile, s", "Verified"
 
 
 def row(job, count, dtype):
@@ -56,7 +55,7 @@ def sparse_row(count, dtype):
         errors = [error_with_multipliers(program.at(p), x, np.r_[z, y]) for p, x, z, y in lanes]
         shares.append(np.mean(np.array(errors) <= tol))
         rates.append(count * shares[-1] / seconds)
-    figures = rates[0], rates[0] / rates[1] if rates[1] else None, compiling
+    figures = rates[0], *[None] * len(LIMITS), rates[0] / rates[1] if rates[1] else None, compiling
     return [SPARSE, f"{count:,}", *map(rounded, figures), f"{shares[0]:.1%}"]
 
 
@@ -72,7 +71,7 @@ def main(options):
             ]
             title = f"{jax.devices()[0].device_kind}, {dtype}"
             ratios = [f"Over optimistix, {limit} steps" for limit in LIMITS]
-            print_table([title, "Solves", "Per second", *ratios, *LAST_COLUMNS], rows)
+            ratios.append("Over loops in CUDA graphs")
             if is_wanted(SPARSE, options):
-                rows = [sparse_row(max(options.starts // SPARSE_IS_SMALLER, 1), dtype)]
-                print_table([title, "Solves", "Per second", *LAST_COLUMNS], rows)
+                rows.append(sparse_row(max(options.starts // SPARSE_IS_SMALLER, 1), dtype))
+            print_table([title, "Solves", "Per second", *ratios, "Compile, s", "Verified"], rows)

@@ -27,9 +27,9 @@ OTHERS = [
 # From 1,000 to 50,000 unknowns.
 LARGE = {
     "Seen in tuning": """
-        aug2d bloweyb clnlbeam coshfun drugdis dtoc1nd dtoc2 dtoc4 dtoc5 dtoc6 gouldqp2 hager1 hager4
-        hydroell liswet2 lukvle1 lukvle10 lukvli3 lukvli7 manne mosarqp1 optcdeg2 optctrl3 orthregd
-        qpband reading1 reading9 trainh yao
+        aug2d bloweyb clnlbeam coshfun drugdis dtoc1nd dtoc2 dtoc4 dtoc5 dtoc6 gouldqp2 hager1
+        hager4 hydroell liswet2 lukvle1 lukvle10 lukvli3 lukvli7 manne mosarqp1 optcdeg2 optctrl3
+        orthregd qpband reading1 reading9 trainh yao
     """,
 }
 

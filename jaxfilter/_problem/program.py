@@ -70,16 +70,15 @@ class Point(NamedTuple):
 
     def rise_to(self, new: "Point") -> Float[Array, ""]:
         """Near a minimum rounding hides the change in f, but the trapezoidal rule still sees it."""
-        step = new.x - self.x
+        step, size = new.x - self.x, norm(new.x)
         curvature = norm(new.gradient - self.gradient) / positive_or_one(norm(step))
         rise = new.objective - self.objective
-        is_hidden = jnp.abs(rise) <= self.hidden_rise(new.x, curvature)
+        is_hidden = jnp.abs(rise) <= self.hidden_rise(curvature * size * size)
         return jnp.where(is_hidden, (self.gradient + new.gradient) @ step / 2, rise)
 
-    def hidden_rise(self, x: Float[Array, " n"], curvature: Float[Array, ""]) -> Float[Array, ""]:
-        """The rounding error of the change in f from here to x."""
-        size = norm(x)
-        return 16 * epsilon(x) * (jnp.abs(self.objective) + curvature * size * size)
+    def hidden_rise(self, quadratic_terms: Float[Array, ""]) -> Float[Array, ""]:
+        """The rounding error of a change in f, given the size of xᵀHx."""
+        return 16 * epsilon(self.x) * (jnp.abs(self.objective) + quadratic_terms)
 
 
 class Program(eqx.Module):

@@ -1,10 +1,10 @@
 """Factorisations, in forms that a device can apply to a whole batch at once.
 
 For a GPU, jaxlib (`gpu/solver_kernels_ffi.cc`) calls cuSOLVER once for each matrix of a batch to
-form the Q of a QR factorisation, for an LU factorisation that is not square, and for an SVD beyond 32
-rows or columns. So Q is never formed here, and the others have a second form, which the engine puts
-in their place when it maps them for an accelerator. An eigendecomposition of any size is batched
-from CUDA 12.6.2.
+form the Q of a QR factorisation, for an LU factorisation that is not square, and for an SVD beyond
+32 rows or columns. So Q is never formed here, and the others have a second form, which the engine
+puts in their place when it maps them for an accelerator. An eigendecomposition of any size is
+batched from CUDA 12.6.2.
 
 A solve may also have a second form for a CPU, which pays only across many lanes.
 """

@@ -1,9 +1,9 @@
 """Loops over tables of indices, in the form that suits the device.
 
 An accelerator takes a whole level of independent operations at once, by gathers and scatters. The
-length of its loop is a constant, so that it need not ask the host whether to go on. A CPU is several
-times faster taking one operation at a time, provided that the whole loop is compiled as one kernel.
-Which of them will run is known only when the program is lowered.
+length of its loop is a constant, so that it need not ask the host whether to go on. A CPU is
+several times faster taking one operation at a time, provided that the whole loop is compiled as one
+kernel. Which of them will run is known only when the program is lowered.
 """
 
 import dataclasses
@@ -78,8 +78,8 @@ def swept(
 ) -> list[Array]:
     """The new values of `updated`, which are `run(widths, schedule, *updated, *others)`.
 
-    `schedule` is a tuple of tables in NumPy, and gives the `widths`, unless all of those are `None`.
-    The result can be mapped, but has no derivative.
+    `schedule` is a tuple of tables in NumPy, whose `widths` an accelerator takes. The result can be
+    mapped, but has no derivative.
     """
     program = _Program(run, schedule, [jax.typeof(array) for array in updated])
     return _swept.bind(*updated, *others, program=program)

@@ -1,6 +1,5 @@
 """The first part of a step: A-5.2 to A-7. Evaluate one point, and accept or reject it."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -47,8 +46,8 @@ def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array
 
     Then it needs no derivative. The change in f gets the benefit of any doubt about its rounding.
     """
-    curvature = jnp.abs(jax.tree.leaves(state.hessian)[0]).max()
-    hidden = state.point.hidden_rise(trial.x, curvature)
+    size = jnp.abs(trial.x)
+    hidden = state.point.hidden_rise(size @ state.hessian.absolute_products(size)[0])
     pair = _measures(problem, state, trial, state.scaling.objective * trial.objective)
     is_finite = all_finite(pair)
     noise = trial.noise + jnp.stack([0, state.scaling.objective * hidden])
@@ -56,17 +55,17 @@ def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array
     searching = state.phase == Phase.SEARCH
     is_rejected = searching & ~verdict.accepted & ~verdict.exhausted & ~trial.is_tiny
 
-    # If a finish fails at its first step, the search resumes from the derivatives that it has. But
-    # a stationary point must be judged again, since the finish postponed its success.
+    # If a finish fails at its first step, the search resumes from the derivatives that it has.
     is_first_step = (state.phase == Phase.FINISH) & (state.finish.steps == 1)
-    gives_up = is_first_step & ~_is_near(state, trial.x)
-    gives_up &= state.monitor.optimality > problem.tolerance
+    is_rejected |= is_first_step & ~_is_near(state, trial.x)
+    # A stationary point must be judged again, since it may pass now that no step leaves it.
+    is_rejected &= state.monitor.optimality > problem.tolerance
 
     no, monitor = jnp.array(False), state.monitor.waiting(count(state.result.stats, fn_evals=1))
     outcome = Outcome(state.phase, no, is_finite, no, pair, verdict, no)
     search, phase = select(searching, search, state.search), jnp.int32(Phase.SEARCH)
     state = state._replace(phase=phase, search=search, monitor=monitor)
-    return is_rejected | gives_up, state, outcome
+    return is_rejected, state, outcome
 
 
 def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outcome]:

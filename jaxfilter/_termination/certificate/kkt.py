@@ -15,9 +15,6 @@ from jaxfilter._problem.scaling import Scaling
 from jaxfilter._termination.noise import MARGIN
 from jaxfilter._termination.stationarity import gaps, near_limits
 
-# A row's free terms count if they exceed this power of eps beside its held ones. It is a heuristic.
-_SLOPE_POWER = 2 / 3
-
 # From a value of G to the step and the change in λ that would cancel it.
 Solve = Callable[[Float[Array, " n+m"]], tuple[Float[Array, " n"], Float[Array, " m"]]]
 
@@ -41,6 +38,11 @@ class Linearised(NamedTuple):
         n, point = x.size, problem.evaluate(x)
         at_lower, at_upper = near_limits(problem, point)
         is_pressed = jnp.where(multipliers > 0, at_upper, at_lower & (multipliers < 0))
+        # A barrier gives every limit a multiplier. It counts if, relatively, it exceeds the gap.
+        pulls = jnp.abs(point.gradient) + jnp.abs(multipliers[n:]) @ abs(point.jacobian)
+        force = jnp.abs(multipliers) * point.terms(1 / positive_or_one(pulls))
+        closeness = jnp.maximum(force, problem.tolerance) * point.terms(problem.sizes(x))
+        is_pressed &= gaps(problem, point, multipliers) <= closeness
         held = is_pressed | problem.limits.is_fixed | (problem.excess(point.rows) != 0)
         of_rows = jnp.where(held, multipliers, 0)[n:]
         of_bounds = -point.gradient - of_rows @ point.jacobian
@@ -156,8 +158,8 @@ class Linearised(NamedTuple):
         scaling = Scaling(sizes, 1 / self._variation, rows)
         # An unknown that is held just short of its bound can leave tiny slopes in a row that should
         # have none. Such a row is regularised, or its multiplier would take a huge step.
-        ratios = jnp.where(free_terms > 0, self.held_terms * rows, 0)
-        dual = jnp.where(held, jnp.minimum(epsilon(sizes) ** _SLOPE_POWER * ratios, 1) ** 2, 1)
+        ratios = jnp.fmin(self.held_terms / free_terms, 1 / epsilon(sizes))
+        dual = jnp.where(held, epsilon(sizes) * jnp.square(ratios), 1)
         shift = scaling.slopes * self.shift * sizes
         system = scaling.of_hessian(self.hessian).kkt_system(
             scaling.of(self.point).jacobian,
