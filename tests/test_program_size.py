@@ -120,20 +120,20 @@ BUDGETS = {
     },
     "minimum": {
         "first": (2025, 2, 3, 1),
-        "certificate": (1100, 4, 4, 1),
+        "certificate": (1125, 4, 4, 1),
         "whole": (3150, 6, 7, 2),
         "derivative": (575, 5, 9, 4),
     },
     "dense program": {
-        "first": (3850, 4, 4, 1),
-        "certificate": (1425, 6, 4, 1),
-        "whole": (5300, 10, 8, 2),
+        "first": (4075, 4, 4, 1),
+        "certificate": (1450, 6, 4, 1),
+        "whole": (5575, 10, 8, 2),
         "derivative": (1025, 10, 13, 4),
     },
     "sparse program": {
-        "first": (4225, 4, 4, 1),
-        "certificate": (1675, 6, 4, 1),
-        "whole": (5925, 10, 8, 2),
+        "first": (4450, 4, 4, 1),
+        "certificate": (1725, 6, 4, 1),
+        "whole": (6225, 10, 8, 2),
         "derivative": (1425, 9, 12, 4),
     },
 }

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from jaxfilter import _xla
 from jaxfilter._linalg.sparse import symbolic
 from jaxfilter._linalg.sparse.colouring import Colouring
 from jaxfilter._linalg.sparse.ldu import LDU
@@ -58,6 +59,40 @@ def test_the_factors_solve_and_show_the_inertia(n, density, is_symmetric):
 @pytest.mark.parametrize("is_symmetric", [True, False])
 def test_the_accelerators_factors(is_symmetric, as_on_a_gpu):
     check_factors(200, 0.03, is_symmetric)
+
+
+def path(n):
+    return sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))
+
+
+GRAPHS = {  # and the most levels
+    "chain": (path(6000), 20),
+    "band with a border": (
+        sp.block_array(
+            [[path(3000) @ path(3000) + path(3000), np.ones((3000, 1))], [np.ones((1, 3000)), None]]
+        ),
+        30,
+    ),
+    "chains and loose nodes": (sp.block_diag([path(2000), path(300), path(2), 0 * path(9)]), 20),
+    "strip": (sp.kronsum(path(600), path(6)), 40),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_an_accelerator_gets_a_short_tree(name, as_on_a_gpu):
+    links, most_levels = GRAPHS[name]
+    matrix = sp.csr_array(links - sp.diags_array(1 + 2 * links.sum(1)))
+    pattern, rhs = Pattern.of(matrix), np.random.default_rng(0).normal(size=matrix.shape[0])
+    order = Order.by_minimum_degree(pattern.as_csr(), np.inf)
+    with _xla.tracing_for_kernels(False):
+        tiling = order.tiling
+    assert tiling.schedule.levels.size <= most_levels < Tiling.of(order).schedule.levels.size
+
+    def solve(entries):
+        return LDU.of(SparseMatrix(entries, pattern), tiling, 0 * rhs, True).solve(rhs)
+
+    x = jax.jit(solve)(matrix[pattern.rows, pattern.columns])
+    assert_allclose(matrix @ x, rhs, atol=1e-11)
 
 
 def test_wide_tiles(monkeypatch):

@@ -102,7 +102,7 @@ def _launch(alone: Machine, in_batch: Machine, operands: list[Array], problem: A
             return result
 
         all_jobs = functools.partial(run_queue, batch, machine)
-        return tuned(one_job, all_jobs, batch, operands, is_small or is_sparse, is_sparse)
+        return tuned(one_job, all_jobs, batch, operands, is_small, is_sparse)
 
     return batchable(solve, operands)
 
