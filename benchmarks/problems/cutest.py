@@ -31,8 +31,8 @@ LARGE = {
         hager4 hydroell liswet2 lukvle1 lukvle10 lukvli3 lukvli7 manne mosarqp1 optcdeg2 optctrl3
         orthregd qpband reading1 reading9 trainh yao
     """,
-    "Not seen": """
-        dale dtoc1nb dtoc3 gouldqp3 hager2 liswet1 lukvle13 lukvle3 lukvle6 lukvli1 lukvli11
+    "Added later": """
+        dale dtoc1nb dtoc3 gouldqp3 hager2 liswet1 lukvle13 lukvle3 lukvli1 lukvli11
         optcdeg3 orthregc reading2 reading4 table1 trainf
     """,
 }

@@ -21,7 +21,6 @@ _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
 _ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
-_MOST_FINISH_STEPS = 8
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
 _LARGE_MULTIPLIER = 1e3  # in units of ν; the penalty alone holds λ near 10ν
 _MOST_RETRIES = 5
@@ -169,7 +168,7 @@ def _plan_finish(
 ) -> tuple[Finish, Bool[Array, ""], Bool[Array, ""]]:
     """The next step of a finish, whether to take it, and whether the finish can do no better.
 
-    It goes on only while the error keeps halving.
+    It goes on for as long as the error keeps halving, which at a multiple minimum is many steps.
     """
     point, finish, finishing = state.point, state.finish, state.phase == Phase.FINISH
     slope_factors = state.scaling.slopes
@@ -187,7 +186,7 @@ def _plan_finish(
         finishing, Finish(revised, finish.multipliers, error, finish.steps + 1, shift), begun
     )
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)
-    has_room = finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS)
+    has_room = finish.steps <= steps_left
     has_settled = finishing & outcome.moved & ~has_halved & assessment.close
     return finish, (starts | go_on) & has_room, has_settled
 
