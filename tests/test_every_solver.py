@@ -146,7 +146,7 @@ def test_what_a_gpu_is_given(name):
         "geqrf": lambda m, n: True,
         "potrf": lambda m, n: True,
         "gesvdj": lambda m, n: max(m, n) <= 32,
-        "syevd": lambda m, n: n <= 32,
+        "syevd": lambda m, n: True,  # from CUDA 12.6.2
     }
     for routine, shape in re.findall(r"@cusolver_(\w+)_ffi.* : \(tensor<([\dx]+)xf", text):
         lanes, m, n = map(int, shape.split("x"))

@@ -21,6 +21,7 @@ _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
 _ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
+_MOST_FINISH_STEPS = 64
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
 _LARGE_MULTIPLIER = 1e3  # in units of ν; the penalty alone holds λ near 10ν
 _MOST_RETRIES = 5
@@ -159,7 +160,8 @@ def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[A
     factor = jnp.clip(weakest * state.scaling.objective, _WEAKEST, 1)
     least *= jnp.where(state.monitor.unbounded, 1, factor)  # at a cusp, none is low enough
     needed = state.mu * problem.tolerance / (_ERROR_MARGIN * assessment.optimality)
-    enough = jnp.fmax(jnp.fmin(least, needed), eps**0.5 * least)
+    falls_short = (assessment.optimality > problem.tolerance) & ~state.monitor.unbounded
+    enough = jnp.where(falls_short, jnp.clip(needed, eps**0.5 * least, least), least)
     return jnp.where(assessment.feasible, jnp.minimum(enough, state.mu), eps**0.5 * least)
 
 
@@ -186,7 +188,7 @@ def _plan_finish(
         finishing, Finish(revised, finish.multipliers, error, finish.steps + 1, shift), begun
     )
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)
-    has_room = finish.steps <= steps_left
+    has_room = finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS)
     has_settled = finishing & outcome.moved & ~has_halved & assessment.close
     return finish, (starts | go_on) & has_room, has_settled
 

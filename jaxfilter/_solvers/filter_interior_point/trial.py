@@ -44,7 +44,7 @@ def evaluate_trial(problem: Program, state: State) -> Trial:
 def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array, State, Outcome]:
     """Whether the values alone reject the trial, and if so what comes of it.
 
-    Then it needs no derivative. The change in f gets the benefit of any doubt about its rounding.
+    Then it needs no derivative. A rise in f counts only beyond an estimate of its rounding.
     """
     size = jnp.abs(trial.x)
     hidden = state.point.hidden_rise(size @ state.hessian.absolute_products(size)[0])

@@ -67,12 +67,6 @@ class Linearised(NamedTuple):
         return jnp.maximum(self.problem.tolerance, MARGIN * spacing)
 
     @property
-    def held_terms(self) -> Float[Array, " m"]:
-        """|J| |x|, for the unknowns that are held on their bounds."""
-        x = self.point.x
-        return abs(self.point.jacobian) @ jnp.where(self.held[: x.size], jnp.abs(x), 0)
-
-    @property
     def optimality(self) -> Float[Array, ""]:
         """The largest slope over the largest terms, both per size. A weak unknown is left to δ."""
         slopes = self.point.lagrangian_gradient(self.multipliers)
@@ -157,9 +151,10 @@ class Linearised(NamedTuple):
         rows = 1 / positive_or_one(free_terms)
         scaling = Scaling(sizes, 1 / self._variation, rows)
         # An unknown that is held just short of its bound can leave tiny slopes in a row that should
-        # have none. Such a row is regularised, or its multiplier would take a huge step.
-        ratios = jnp.fmin(self.held_terms / free_terms, 1 / epsilon(sizes))
-        dual = jnp.where(held, epsilon(sizes) * jnp.square(ratios), 1)
+        # have none. Such a row is left out, or its multiplier would take a huge step.
+        short = jnp.where(pinned, jnp.abs(gaps(self.problem, self.point, self.multipliers)[:n]), 0)
+        is_empty = free_terms <= MARGIN**2 * (abs(self.point.jacobian) @ short)
+        dual = jnp.where(held & is_empty, epsilon(sizes) ** -2, (~held).astype(sizes.dtype))
         shift = scaling.slopes * self.shift * sizes
         system = scaling.of_hessian(self.hessian).kkt_system(
             scaling.of(self.point).jacobian,

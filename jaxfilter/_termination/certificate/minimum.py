@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import beyond, epsilon, joined, norm, positive_or_one, select
+from jaxfilter._arrays import epsilon, joined, norm, positive_or_one, select
 from jaxfilter._linalg.choice import Dense
 from jaxfilter._linalg.linear_map import random_weights
 from jaxfilter._problem.program import Program
@@ -113,17 +113,12 @@ class _Corrections(NamedTuple):
         # The quick test bounds the noise in the slopes. Any larger remainder is f's true shape.
         most = joined([system.tolerance * system.terms, no_rows + jnp.inf])
 
-        # No correction should chase the rounding of held unknowns, which no sample can show.
-        rounding = joined([zeros, MARGIN * eps * system.held_terms])
-
         # A loop, so that the solve is compiled once. It takes G, then the samples, and then x.
         def next_solve(state: tuple) -> tuple:
             k, at_x, found, _ = state
             weights = jnp.where(k == 0, 0, random_weights(last, k))
             remainder = system.remainder(eps ** (2 / 3) * weights)
-            sample = jnp.where(
-                k == 0, beyond(remainder, rounding), jnp.clip(remainder - at_x, -most, most)
-            )
+            sample = jnp.where(k == 0, remainder, jnp.clip(remainder - at_x, -most, most))
             # Rounding in the data gives a constant false slope, which no difference shows.
             sample += joined([eps * system.gradient_terms * weights, no_rows])
             is_last = k > _SAMPLES
