@@ -92,10 +92,11 @@ def test_a_rejected_trial_costs_no_derivative():
     @hyperbola.defjvp
     def _(primals, tangents):
         (x,), (dx,) = primals, tangents
-        jax.debug.callback(lambda x: slopes.append(float(x)), x)
+        jax.debug.callback(lambda x: slopes.append(np.array(x)), x)
         return hyperbola(x), x / hyperbola(x) * dx
 
-    sol = jf.minimize(hyperbola, 30.0, solver=jf.FilterInteriorPoint(), history=True)
+    start, solver = jnp.full(16, 30.0), jf.FilterInteriorPoint()
+    sol = jf.minimize(lambda x: hyperbola(x).sum(), start, solver=solver, history=True)
     jax.effects_barrier()
     assert sol.success
     assert sol.stats.fn_evals >= sol.stats.jac_evals + 8

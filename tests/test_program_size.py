@@ -125,9 +125,9 @@ BUDGETS = {
         "derivative": (575, 5, 9, 4),
     },
     "dense program": {
-        "first": (4075, 4, 4, 1),
+        "first": (4175, 4, 4, 1),
         "certificate": (1450, 6, 4, 1),
-        "whole": (5575, 10, 8, 2),
+        "whole": (5650, 10, 8, 2),
         "derivative": (1025, 10, 13, 4),
     },
     "sparse program": {

@@ -1,7 +1,6 @@
 """The last part of a step: A-4 and A-5.1. All phases share one factorisation."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, beyond, epsilon, irregular, joined, or_zeros, select
@@ -10,7 +9,7 @@ from jaxfilter._linalg.kkt_system import KKTTerms, inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
-from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
 
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
 
@@ -18,7 +17,8 @@ _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ 
 def next_direction(problem: Program, state: State, trial: Trial, outcome: Outcome) -> State:
     """Prepare the next trial point, for the phase that `decide` has chosen."""
     rejected = (outcome.phase == Phase.SEARCH) & (state.phase == Phase.SEARCH) & ~outcome.moved
-    return lax.cond(
+    return either(
+        problem,
         rejected & ~outcome.verdict.correct,
         lambda: state._replace(direction=state.uncorrected, length=state.search.length),  # A-5.10
         lambda: _with_new_direction(problem, state, trial, outcome, rejected),
@@ -101,7 +101,7 @@ def _direction(
             terms = select(state.phase == phase, other, terms)
         return terms
 
-    terms = lax.cond(state.phase == Phase.SEARCH, for_search, for_other_phases)
+    terms = either(problem, state.phase == Phase.SEARCH, for_search, for_other_phases)
     system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
     # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).

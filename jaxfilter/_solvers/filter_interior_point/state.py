@@ -1,11 +1,13 @@
 """What the interior-point method carries from one trial point to the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfilter._arrays import norm
+from jaxfilter._arrays import Tree, norm, select
 from jaxfilter._globalization.barrier_search import BarrierSearch, Verdict
 from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._linalg.hessian import StoredHessian
@@ -17,6 +19,15 @@ from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier, Direction, Iterate
 from jaxfilter._solvers.filter_interior_point.warm_start import first_barrier
 from jaxfilter._termination.minimum import MinimumMonitor
+
+
+def either(
+    problem: Program, condition: Array, first: Callable[[], Tree], second: Callable[[], Tree]
+) -> Tree:
+    """`lax.cond`. A batch of tiny problems compiles and runs faster if it computes both sides."""
+    if problem.algebra.is_worth_skipping(problem.bounds.lower):
+        return lax.cond(condition, first, second)
+    return select(condition, first(), second())
 
 
 class Phase:

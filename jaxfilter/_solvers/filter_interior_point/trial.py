@@ -9,7 +9,7 @@ from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import count
-from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
 from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
@@ -41,7 +41,9 @@ def evaluate_trial(problem: Program, state: State) -> Trial:
     return Trial(x, objective, values, iterate, barrier.residual(scaled, iterate), noise, is_tiny)
 
 
-def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array, State, Outcome]:
+def judge_by_values(
+    problem: Program, state: State, trial: Trial
+) -> tuple[Array, tuple[State, Outcome]]:
     """Whether the values alone reject the trial, and if so what comes of it.
 
     Then it needs no derivative. A rise in f counts only beyond an estimate of its rounding.
@@ -65,7 +67,7 @@ def judge_by_values(problem: Program, state: State, trial: Trial) -> tuple[Array
     outcome = Outcome(state.phase, no, is_finite, no, pair, verdict, no)
     search, phase = select(searching, search, state.search), jnp.int32(Phase.SEARCH)
     state = state._replace(phase=phase, search=search, monitor=monitor)
-    return is_rejected, state, outcome
+    return is_rejected, (state, outcome)
 
 
 def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outcome]:
@@ -113,7 +115,8 @@ def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outc
     shrunk = jnp.minimum(sizes, state.scaling.x)
     relaxed, is_misscaled = state.scaling.relaxed(fresh, shrunk, _RESCALE_RATIO)
     outcome = Outcome(state.phase, moved, point.is_finite, is_misscaled, pair, verdict, is_tiny)
-    return lax.cond(
+    return either(
+        problem,
         initialising & moved,
         lambda: _initialise(problem, state, select(state.is_first, fresh, relaxed)),
         lambda: state,
