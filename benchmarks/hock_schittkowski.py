@@ -4,7 +4,6 @@ import ipyopt
 import jax
 import numpy as np
 
-import jaxfilter as jf
 from benchmarks.kkt import kkt_checker
 from benchmarks.problems import cutest
 from benchmarks.report import print_table
@@ -14,10 +13,7 @@ SOLVED = 1e-6  # the largest KKT error that counts as a solution
 
 def by_jaxfilter(problem):
     """The point, whether the solver claims success, and its steps."""
-    n = len(problem.start)
-    limits = jf.Inequality(problem.constraints, lower=problem.lower[n:], upper=problem.upper[n:])
-    bounds = problem.lower[:n], problem.upper[:n]
-    sol = jf.minimize(problem.objective, problem.start, bounds=bounds, constraints=limits)
+    sol = problem.solve(problem.start)
     return np.asarray(sol.x), bool(sol.success), int(sol.stats.steps)
 
 

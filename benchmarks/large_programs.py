@@ -12,7 +12,7 @@ import numpy as np
 import jaxfilter as jf
 from benchmarks.kkt import error_with_multipliers
 from benchmarks.problems import cutest
-from benchmarks.report import is_wanted, print_table, race, rounded
+from benchmarks.report import compile_timed, is_wanted, print_table, race, rounded
 from benchmarks.sparse_peers import Answer
 
 SOLVED = 1e-6  # the largest KKT error that counts as a solution
@@ -22,16 +22,13 @@ MOST_STEPS = 500  # our default
 
 def set_up_ours(problem):
     """A function that solves it. The multipliers are those of the rows (x, constraints)."""
-    f, c, start, lower, upper = problem
-    n = len(start)
 
     def solve(x0):
-        limits = jf.Inequality(c, lower=lower[n:], upper=upper[n:])
-        sol = jf.minimize(f, x0, bounds=(lower[:n], upper[:n]), constraints=limits)
+        sol = problem.solve(x0)
         multipliers = sol.multipliers.upper - sol.multipliers.lower, sol.multipliers.constraints
         return Answer(sol.x, sol.success, sol.stats.steps, multipliers)
 
-    return functools.partial(jax.jit(solve).lower(start).compile(), start)
+    return functools.partial(compile_timed(solve, problem.start)[0], problem.start)
 
 
 def set_up_ipopt(problem):
@@ -42,11 +39,8 @@ def set_up_ipopt(problem):
     def lagrangian(x, multipliers, weight):
         return weight * f(x) + multipliers @ c(x)
 
-    def compiled(fn, *like):
-        return jax.jit(fn).lower(*like).compile()
-
     def in_place(fn, *like):
-        program = compiled(fn, *like)
+        program, _ = compile_timed(fn, *like)
 
         def call(*arguments):
             arguments[-1][:] = program(*arguments[:-1])
@@ -59,7 +53,7 @@ def set_up_ipopt(problem):
     jacobian = asdex.jacobian_from_coloring(c, first)
     hessian = asdex.hessian_from_coloring(lagrangian, second)
     triangle = np.flatnonzero(second.sparsity.rows >= second.sparsity.cols)
-    objective = compiled(f, start)
+    objective, _ = compile_timed(f, start)
     solver = ipyopt.Problem(
         *(n, lower[:n], upper[:n], m, lower[n:], upper[n:]),
         (first.sparsity.rows, first.sparsity.cols),

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+import jaxfilter as jf
+
 _PACKAGES = "sif2jax.cutest._constrained_minimisation", "sif2jax.cutest._quadratic_problems"
 
 # A sample of the small problems from other sources. Some of their definitions have no solution.
@@ -46,6 +48,12 @@ class Problem(NamedTuple):
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    def solve(self, x0):
+        """`jf.minimize` with default options."""
+        n, lower, upper = len(self.start), self.lower, self.upper
+        limits = jf.Inequality(self.constraints, lower=lower[n:], upper=upper[n:])
+        return jf.minimize(self.objective, x0, bounds=(lower[:n], upper[:n]), constraints=limits)
 
 
 def _folders():

@@ -68,12 +68,12 @@ def large(name, who):
     """Analysing and compiling a CUTEst problem. IPOPT needs these five functions."""
     import asdex
 
-    f, c, start, lower, upper = cutest.load(name)
+    problem = cutest.load(name)
+    f, c, start, lower, _ = problem
     n = len(start)
 
     def ours(x0):
-        limits = jf.Inequality(c, lower=lower[n:], upper=upper[n:])
-        found = jf.minimize(f, x0, bounds=(lower[:n], upper[:n]), constraints=limits)
+        found = problem.solve(x0)
         return found.x, found.success
 
     def for_ipopt():

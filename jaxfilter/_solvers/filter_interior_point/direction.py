@@ -71,7 +71,7 @@ def _with_new_direction(
 
 
 def _direction(
-    problem: Program, state: State, rejected: Bool[Array, ""]
+    problem: Program, state: State, correcting: Bool[Array, ""]
 ) -> tuple[Float[Array, ""], Direction]:
     """δw, and the solution of the next phase's linear system."""
     point, barrier = state.scaled_point, state.barrier(problem)
@@ -105,9 +105,12 @@ def _direction(
     system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
     # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).
-    # After a rejection the matrix, and so δw, is the same.
-    weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == Phase.SEARCH) & ~rejected
-    shift = jnp.where(rejected, state.shift, 0)
+    # For a correction the matrix, and so δw, is the same.
+    weights, is_new = (
+        unequal / jnp.square(state.x_scale),
+        (state.phase == Phase.SEARCH) & ~correcting,
+    )
+    shift = jnp.where(correcting, state.shift, 0)
     shift, factors = inertia_correction(system, weights, shift, state.last_shift, is_new)
     dx, d_multipliers = system.shifted(shift * weights).solve(factors)
     return shift, barrier.direction(point, state.iterate, residual, dx, d_multipliers)
