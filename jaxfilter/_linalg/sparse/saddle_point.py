@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import epsilon, joined, positive_or_one
 from jaxfilter._linalg.kkt_system import REGULARISATION_POWER
+from jaxfilter._linalg.linear_map import Product
 from jaxfilter._linalg.sparse.ldu import LDU
 from jaxfilter._linalg.sparse.matrix import Pattern, SparseMatrix, entrywise, masked
 from jaxfilter._linalg.sparse.refinement import Factors
@@ -144,7 +145,14 @@ class SparseSaddlePoint(NamedTuple):
         return factors, ((pivots < 0).sum() == dual.size) & jnp.isfinite(pivots).all()
 
     def solve(self, factors: Factors) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-        solution = factors.solve(joined([jnp.where(self.pinned, 0, self.top), self.bottom]))
+        return self._solved(factors.solve)
+
+    def solve_roughly(self, factors: Factors) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        """Without refinement."""
+        return self._solved(factors.ldu.solve)
+
+    def _solved(self, inverse: Product) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        solution = inverse(joined([jnp.where(self.pinned, 0, self.top), self.bottom]))
         return jnp.where(self.pinned, 0, solution[: self.top.size]), solution[self.top.size :]
 
 

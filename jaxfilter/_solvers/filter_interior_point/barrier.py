@@ -68,6 +68,8 @@ class Barrier(NamedTuple):
     limits: Box
     mu: Float[Array, ""]
     multiplier_scale: Float[Array, " m"] | float = 1  # the size of λ for one constraint alone
+    penalty_mu: Float[Array, ""] | float = 0  # the μ to which δ is proportional
+    second_order: Float[Array, "2 n+m"] | None = None  # Mehrotra's term in the complementarity
 
     @property
     def fixed(self) -> Bool[Array, " n+m"]:
@@ -79,6 +81,11 @@ class Barrier(NamedTuple):
         return jnp.isfinite(jnp.stack(self.limits)) & ~self.fixed[None]
 
     @property
+    def at_zero(self) -> "Barrier":
+        """With μ = 0, but the same penalty."""
+        return self._replace(mu=jnp.zeros_like(self.mu))
+
+    @property
     def expected_multipliers(self) -> Float[Array, " m"] | float:
         """ν. Along a chain of constraints the multipliers add up, so it grows with their number."""
         return self.multiplier_scale * max(jnp.size(self.multiplier_scale) / _FEW_CONSTRAINTS, 1)
@@ -86,7 +93,7 @@ class Barrier(NamedTuple):
     @property
     def regularisation(self) -> Float[Array, " m"]:
         """δ, which keeps λ within a fixed multiple of ν where the limits leave no interior."""
-        return _REGULARISATION * self.mu / jnp.square(self.expected_multipliers)
+        return _REGULARISATION * self.penalty_mu / jnp.square(self.expected_multipliers)
 
     def pushed_inside(self, rows: Float[Array, " k"], sizes: ArrayLike = 1) -> Float[Array, " k"]:
         """The first k rows, moved off their limits by a margin that shrinks with μ."""
@@ -122,17 +129,17 @@ class Barrier(NamedTuple):
         """The derivative of φ along a direction."""
         of_penalty = (self.regularisation * iterate.multipliers) @ direction.multipliers
         of_objective = point.gradient @ direction.primal[: point.x.size]
-        return of_objective + self.gradient(iterate) @ direction.primal + of_penalty
+        return of_objective + self._replace(second_order=None).gradient(iterate) @ direction.primal + of_penalty
 
     def gradient(self, iterate: Iterate) -> Float[Array, " n+m"]:
-        """The gradient of the barrier terms."""
-        slopes = self._damping - jnp.where(self.present, 1 / iterate.gaps, 0)
-        return self.mu * (slopes[0] - slopes[1])
+        """The gradient of the barrier terms, with any second-order term as a change of μ."""
+        slopes = self.mu * self._damping - jnp.where(self.present, self._targets / iterate.gaps, 0)
+        return slopes[0] - slopes[1]
 
     def optimality_error(
         self, point: Point, iterate: Iterate, slopes: Float[Array, " n"], floor: Float[Array, " m"]
-    ) -> Float[Array, ""]:
-        """E_μ of (5), the error in the primal-dual equations. Here s_d also stands in for s_c.
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """E_μ of (5), and its part from the dual equations. Here s_d also stands in for s_c.
 
         Rounding must not keep μ from falling. So the `slopes` of the Lagrangian come with it taken
         off, and the constraints are allowed their `floor`.
@@ -145,7 +152,8 @@ class Barrier(NamedTuple):
         total = jnp.abs(multipliers).sum() + iterate.duals.sum(0).sum()
         s_d = jnp.maximum(total / (_LARGE_DUALS * dual.size), 1)
         worst = jnp.maximum(dual, jnp.abs(complementarity).max(0)).max() / s_d
-        return jnp.maximum(worst, (jnp.abs(self.residual(point, iterate)) - floor).max(initial=0))
+        primal = (jnp.abs(self.residual(point, iterate)) - floor).max(initial=0)
+        return jnp.maximum(worst, primal), dual.max() / s_d
 
     def newton_system(
         self, point: Point, iterate: Iterate, residual: Float[Array, " m"], weight: Array
@@ -154,6 +162,12 @@ class Barrier(NamedTuple):
         sigma, gradient = iterate.sigma.sum(0), self.gradient(iterate)
         terms = self._system(point, iterate.multipliers, weight, sigma, gradient, residual)
         return terms._replace(dual_diagonal=terms.dual_diagonal + self.regularisation)
+
+    def right_side(self, iterate: Iterate, terms: KKTTerms, other: "Barrier") -> dict[str, Array]:
+        """That of `newton_system`, from the `terms` that another barrier gave."""
+        n, change = terms.top.size, self.gradient(iterate) - other.gradient(iterate)
+        diagonal = self._slack_diagonal(iterate.sigma.sum(0), n)
+        return {"top": terms.top - change[:n], "bottom": terms.bottom - diagonal * change[n:]}
 
     def multiplier_estimate_system(self, point: Point, iterate: Iterate) -> KKTTerms:
         """The system (36), whose dλ is the least-squares estimate of λ when λ is zero."""
@@ -176,18 +190,17 @@ class Barrier(NamedTuple):
 
     def max_step_length(self, iterate: Iterate, direction: Direction) -> Float[Array, ""]:
         """α_max of (15)."""
-        return self._fraction_to_boundary(iterate.gaps, self._gap_steps(direction.primal))
+        return self.fraction_to_boundary(iterate.gaps, self.gap_steps(direction.primal))
 
     def advance(self, iterate: Iterate, direction: Direction, length: Array) -> Iterate:
         """The iterate (14) after a step of this length."""
         primal = self.limits.project(iterate.primal + length * direction.primal)
-        d_gaps = self._gap_steps(direction.primal)
+        d_gaps = self.gap_steps(direction.primal)
         gaps = self._gaps(primal, iterate.gaps + length * d_gaps)
 
-        # The duals move along dz of (12), by their own step length α_z of (15).
-        d_duals = (self.mu - iterate.duals * d_gaps) / iterate.gaps - iterate.duals
-        d_duals = jnp.where(self.present, d_duals, 0)
-        duals = iterate.duals + self._fraction_to_boundary(iterate.duals, d_duals) * d_duals
+        # The duals move by their own step length, α_z of (15).
+        d_duals = self.dual_steps(iterate, d_gaps)
+        duals = iterate.duals + self.fraction_to_boundary(iterate.duals, d_duals) * d_duals
 
         # The reset (16) keeps Σ within a factor κΣ of the primal Hessian μ / gap².
         central = jnp.where(self.present, self.mu / gaps, 0)
@@ -202,12 +215,31 @@ class Barrier(NamedTuple):
         of constraints that are far from their limits would shorten the steps.
         """
         change = jnp.pad(errors, (iterate.primal.size - errors.size, 0))
-        steps = self._gap_steps(change)
+        steps = self.gap_steps(change)
         has_room = (steps > -_ABSORBED * iterate.gaps).all(0) & ~self.fixed
         has_room &= self.limits.project(point.rows) == point.rows
         primal = iterate.primal + jnp.where(has_room, change, 0)
         gaps = iterate.gaps + jnp.where(has_room[None], steps, 0)
         return iterate._replace(primal=primal, gaps=gaps, log_gaps=_sum_of_logs(gaps))
+
+    def gap_steps(self, change: Float[Array, " n+m"]) -> Float[Array, "2 n+m"]:
+        return jnp.where(self.present, jnp.stack([change, -change]), 0)
+
+    def dual_steps(self, iterate: Iterate, d_gaps: Float[Array, "2 n+m"]) -> Float[Array, "2 n+m"]:
+        """dz of (12)."""
+        d_duals = (self._targets - iterate.duals * d_gaps) / iterate.gaps - iterate.duals
+        return jnp.where(self.present, d_duals, 0)
+
+    def fraction_to_boundary(self, values: Array, steps: Array) -> Float[Array, ""]:
+        """The longest step up to 1 that leaves 1 − τ of every value: (15), with τ from (8)."""
+        tau = 1 - jnp.clip(self.mu, _LEAST_MARGIN * epsilon(values), _BOUNDARY_MARGIN)
+        fastest = jnp.where(steps < 0, -steps / values, 0).max(0).max()
+        return tau / jnp.maximum(fastest, tau)
+
+    @property
+    def _targets(self) -> Array:
+        """What Newton's step aims to make of each gap times its dual."""
+        return self.mu if self.second_order is None else self.mu - self.second_order
 
     @property
     def _damping(self) -> Float[Array, "2 n+m"]:
@@ -222,15 +254,6 @@ class Barrier(NamedTuple):
         gaps = jnp.where(measured > rounding, measured, jnp.minimum(predicted, rounding))
         # The floor keeps z / gap, which is about μ / gap², from overflowing.
         return jnp.where(self.present, jnp.maximum(gaps, jnp.finfo(gaps.dtype).tiny ** 0.5), 1)
-
-    def _gap_steps(self, change: Float[Array, " n+m"]) -> Float[Array, "2 n+m"]:
-        return jnp.where(self.present, jnp.stack([change, -change]), 0)
-
-    def _fraction_to_boundary(self, values: Array, steps: Array) -> Float[Array, ""]:
-        """The longest step up to 1 that leaves 1 − τ of every value: (15), with τ from (8)."""
-        tau = 1 - jnp.clip(self.mu, _LEAST_MARGIN * epsilon(values), _BOUNDARY_MARGIN)
-        fastest = jnp.where(steps < 0, -steps / values, 0).max(0).max()
-        return tau / jnp.maximum(fastest, tau)
 
     def _system(
         self,

@@ -9,7 +9,8 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier
-from jaxfilter._solvers.filter_interior_point.state import Finish, Outcome, Phase, State
+from jaxfilter._solvers.filter_interior_point.finish import Finish
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
 from jaxfilter._termination.stationarity import Assessment, is_rounding, row_floor
 
 # The paper's constants. Its θμ = 1.5 is the square root in `decide`.
@@ -20,6 +21,7 @@ _MU_FACTOR = 0.2  # κμ of (7)
 _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
 _ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
+_DUAL_ERROR_PER_MU = 100  # the predictor may not lower μ past the dual error over this
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 64
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
@@ -51,14 +53,25 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     n, scaling = point.x.size, state.scaling
     slopes = assessment.errors[:n] * scaling.slopes
     floor = row_floor(problem, point)[n:] * scaling.constraints
-    error = barrier.optimality_error(state.scaled_point, state.iterate, slopes, floor)
+    error, dual_error = barrier.optimality_error(state.scaled_point, state.iterate, slopes, floor)
     solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
     decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
     next_mu = state.mu * jnp.minimum(_MU_FACTOR, jnp.sqrt(state.mu))
-    mu = jnp.where(decreases_mu, next_mu, state.mu)
+    mu = scheduled_mu = jnp.where(decreases_mu, next_mu, state.mu)
+    is_on_schedule, corrector = decreases_mu, state.corrector
+    if corrector is not None:
+        # The predictor lowers μ at every step. The values of (7) then only set δ and the finishes.
+        mu = jnp.where(decreases_mu, _MU_FACTOR * state.mu, state.mu)
+        is_on_schedule |= stepped & (error <= _BARRIER_TOLERANCE * state.scheduled_mu)
+        is_on_schedule &= (state.mu <= state.scheduled_mu) & (state.scheduled_mu > least_mu)
+        scheduled_mu = jnp.where(is_on_schedule, next_mu, state.scheduled_mu)
+        has_barrier = barrier.present.any()
+        mu = jnp.where(has_barrier, mu, scheduled_mu)
+        lowest = jnp.maximum(least_mu, dual_error / _DUAL_ERROR_PER_MU)
+        corrector = corrector._replace(least_mu=jnp.where(finishing, corrector.least_mu, lowest))
 
     # Near the solution, try to finish on the active set.
-    is_near = assessment.stationary | (decreases_mu & (state.mu <= _FINISH_MU))
+    is_near = assessment.stationary | (is_on_schedule & (state.mu <= _FINISH_MU))
     is_near |= solved & (state.mu <= least_mu)
     starts_finish = stepped & is_near & ~state.monitor.unbounded
     finish, to_finish, has_settled = _plan_finish(
@@ -67,7 +80,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 
     # The search fails below α_min (A-5.10), or if it needs a smaller μ and μ is at its floor.
     is_stuck = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
-    no_step = outcome.verdict.exhausted | (is_stuck & ~decreases_mu)
+    no_step = outcome.verdict.exhausted | (is_stuck & ~decreases_mu & ~is_on_schedule)
 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
     # and a restoration that must reach feasibility tells them apart.
@@ -118,6 +131,8 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     mu = jnp.where(restored, jnp.maximum(mu, violation), mu)
     mu = jnp.where(restart | rescale, initial_mu, jnp.where(escape, escape_mu, mu))
     mu = jnp.clip(mu, least_mu, initial_mu)
+    is_new_start = restored | restart | rescale | escape | initialising | (corrector is None)
+    scheduled_mu = jnp.where(is_new_start, mu, jnp.maximum(scheduled_mu, least_mu))
     restart_step = displacement_step(point.x, monitor.sizes.first, problem.bounds, state.restarts)
     displacement = jnp.where(restart, restart_step, escape_step)
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
@@ -129,15 +144,16 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         (search_failed | restoring, Phase.RESTORE),
         (initialising | finishing, Phase.RESUME),
     )
-    is_new_barrier = decreases_mu | initialising
     return state._replace(
         monitor=monitor,
         phase=phase,
         next_x=Barrier(problem.limits, mu).pushed_inside(point.x + displacement, monitor.sizes.own),
         mu=mu,
+        scheduled_mu=scheduled_mu,
+        corrector=corrector,
         multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
-        search=state.search.reset(is_new_barrier),  # A-3.2
-        earlier_sigma=jnp.where(is_new_barrier, state.iterate.sigma, state.earlier_sigma),
+        search=state.search.reset(decreases_mu | is_on_schedule | initialising),  # A-3.2
+        earlier_sigma=jnp.where(is_on_schedule | initialising, state.iterate.sigma, state.earlier_sigma),
         finish=finish,
         restored_violation=jnp.where(restoring, state.restored_violation, target),
         restarts=state.restarts + jnp.int32(restart),
@@ -170,26 +186,24 @@ def _plan_finish(
 ) -> tuple[Finish, Bool[Array, ""], Bool[Array, ""]]:
     """The next step of a finish, whether to take it, and whether the finish can do no better.
 
-    It goes on for as long as the error keeps halving, which at a multiple minimum is many steps.
+    It goes on for as long as it makes progress, which at a multiple minimum is many steps.
     """
     point, finish, finishing = state.point, state.finish, state.phase == Phase.FINISH
     slope_factors = state.scaling.slopes
     error = (assessment.errors * joined([slope_factors, state.scaling.rows])).max()
-    has_halved = error < finish.error / 2
-    go_on = finishing & outcome.moved & ~assessment.accurate & has_halved
+    errors = jnp.stack([error, assessment.optimality])
+    has_progressed = finish.has_progressed(errors)
+    go_on = finishing & outcome.moved & ~assessment.accurate & has_progressed
     # Where the solution is not unique, the shift keeps rounding from moving the point.
     shift = epsilon(error) ** _SHIFT_POWER * slope_factors * assessment.slope_unit / state.x_scale
 
     revised = finish.active.revised(problem.limits, point.rows, state.multipliers)
     estimate = ActiveSet.estimate(problem.limits, state.iterate.sigma / state.earlier_sigma)
-    unknown = jnp.full_like(error, jnp.inf)
-    begun = Finish(estimate, state.iterate.multipliers, unknown, jnp.int32(1), shift)
-    finish = select(
-        finishing, Finish(revised, finish.multipliers, error, finish.steps + 1, shift), begun
-    )
+    continued = finish._replace(active=revised, shift=shift, steps=finish.steps + 1, errors=errors)
+    finish = select(finishing, continued, Finish.begin(estimate, state.iterate.multipliers, shift))
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)
     has_room = finish.steps <= jnp.minimum(steps_left, _MOST_FINISH_STEPS)
-    has_settled = finishing & outcome.moved & ~has_halved & assessment.close
+    has_settled = finishing & outcome.moved & ~has_progressed & assessment.close
     return finish, (starts | go_on) & has_room, has_settled
 
 

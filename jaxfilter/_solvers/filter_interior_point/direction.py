@@ -1,6 +1,7 @@
 """The last part of a step: A-4 and A-5.1. All phases share one factorisation."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, beyond, epsilon, irregular, joined, or_zeros, select
@@ -9,6 +10,7 @@ from jaxfilter._linalg.kkt_system import KKTTerms, inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
+from jaxfilter._solvers.filter_interior_point.predictor_corrector import Corrector, corrected
 from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
 
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
@@ -17,16 +19,23 @@ _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ 
 def next_direction(problem: Program, state: State, trial: Trial, outcome: Outcome) -> State:
     """Prepare the next trial point, for the phase that `decide` has chosen."""
     rejected = (outcome.phase == Phase.SEARCH) & (state.phase == Phase.SEARCH) & ~outcome.moved
+    # A rejected trial of Mehrotra's corrector is followed by the plain direction.
+    may_go_on = rejected if state.corrector is None else rejected & ~state.corrector.is_used
     return either(
         problem,
-        rejected & ~outcome.verdict.correct,
+        (may_go_on & ~outcome.verdict.correct) | ~state.result.running,
         lambda: state._replace(direction=state.uncorrected, length=state.search.length),  # A-5.10
-        lambda: _with_new_direction(problem, state, trial, outcome, rejected),
+        lambda: _with_new_direction(problem, state, trial, outcome, rejected, may_go_on),
     )
 
 
 def _with_new_direction(
-    problem: Program, state: State, trial: Trial, outcome: Outcome, correcting: Bool[Array, ""]
+    problem: Program,
+    state: State,
+    trial: Trial,
+    outcome: Outcome,
+    rejected: Bool[Array, ""],
+    correcting: Bool[Array, ""],
 ) -> State:
     point, iterate, barrier = state.scaled_point, state.iterate, state.barrier(problem)
     n = point.x.size
@@ -36,8 +45,10 @@ def _with_new_direction(
     state = state._replace(residual=jnp.where(correcting, c_soc, barrier.residual(point, iterate)))
 
     # A-4 and A-5.6: solve (13) for the direction, or (26) for a correction.
-    shift, direction = _direction(problem, state, correcting)
-    dx, d_multipliers = direction.primal[:n], direction.multipliers
+    state, direction = _direction(problem, state, rejected)
+    barrier, d_multipliers = state.barrier(problem), direction.multipliers
+    finish = state.finish.taking(direction.primal[:n], d_multipliers)
+    dx = jnp.where(state.phase == Phase.FINISH, finish.step, direction.primal[:n])
 
     # A-5.1: from a new iterate, begin the search at α_max. A correction takes α_soc of (28).
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
@@ -63,18 +74,14 @@ def _with_new_direction(
         direction=direction,
         uncorrected=select(correcting, state.uncorrected, direction),
         length=jnp.where(correcting, max_length, search.length),
-        shift=shift,
-        last_shift=jnp.where(shift > 0, shift, state.last_shift),
         search=search._replace(first_violation=first_violation),
-        finish=state.finish._replace(multipliers=state.finish.multipliers + d_multipliers),
+        finish=finish,
     )
 
 
-def _direction(
-    problem: Program, state: State, correcting: Bool[Array, ""]
-) -> tuple[Float[Array, ""], Direction]:
-    """δw, and the solution of the next phase's linear system."""
-    point, barrier = state.scaled_point, state.barrier(problem)
+def _direction(problem: Program, state: State, rejected: Bool[Array, ""]) -> tuple[State, Direction]:
+    """The solution of the next phase's linear system, and the state with its δw and μ."""
+    point, barrier = state.scaled_point, state.barrier(problem)._replace(second_order=None)
     hessian, weight = state.scaling.of_hessian(state.hessian), state.scaling.objective
     finish = state.finish
     # Unequal damping and shifts break any symmetry that would lead the iterates to a saddle point.
@@ -105,15 +112,35 @@ def _direction(
     system = hessian.kkt_system(point.jacobian, terms, state.x_scale)
 
     # Only a new search corrects the inertia, and (13) has δw I where we have δw diag(weights).
-    # For a correction the matrix, and so δw, is the same.
-    weights, is_new = (
-        unequal / jnp.square(state.x_scale),
-        (state.phase == Phase.SEARCH) & ~correcting,
-    )
-    shift = jnp.where(correcting, state.shift, 0)
+    # After a rejected trial the matrix, and so δw, is the same.
+    weights, is_new = unequal / jnp.square(state.x_scale), (state.phase == Phase.SEARCH) & ~rejected
+    shift = jnp.where(rejected, state.shift, 0)
     shift, factors = inertia_correction(system, weights, shift, state.last_shift, is_new)
-    dx, d_multipliers = system.shifted(shift * weights).solve(factors)
-    return shift, barrier.direction(point, state.iterate, residual, dx, d_multipliers)
+    system = system.shifted(shift * weights)
+    state = state._replace(shift=shift, last_shift=jnp.where(shift > 0, shift, state.last_shift))
+
+    if state.corrector is not None:
+        state = _with_corrector(problem, state, is_new, system, factors, terms, residual)
+        plain, barrier = barrier, state.barrier(problem)
+        system = system._replace(**barrier.right_side(state.iterate, terms, plain))
+    return state, barrier.direction(point, state.iterate, residual, *system.solve(factors))
+
+
+def _with_corrector(problem, state, is_new, system, factors, terms, residual) -> State:
+    """The state with the μ and the second-order term that Mehrotra's predictor gives."""
+    point, iterate, least_mu = state.scaled_point, state.iterate, state.corrector.least_mu
+    barrier = state.barrier(problem)._replace(second_order=None)
+
+    def predicted() -> tuple[Array, Array]:
+        side = barrier.at_zero.right_side(iterate, terms, barrier)
+        steps = system._replace(**side).solve_roughly(factors)
+        affine = barrier.at_zero.direction(point, iterate, residual, *steps)
+        return corrected(barrier, iterate, affine, least_mu)
+
+    predicts = is_new & barrier.present.any()
+    mu, second_order = lax.cond(predicts, predicted, lambda: (state.mu, jnp.zeros_like(iterate.gaps)))
+    corrector = Corrector(least_mu, second_order, predicts)
+    return state._replace(mu=mu, corrector=corrector, search=state.search.reset(mu < state.mu))
 
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -17,6 +17,8 @@ from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import Result
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier, Direction, Iterate
+from jaxfilter._solvers.filter_interior_point.finish import Finish
+from jaxfilter._solvers.filter_interior_point.predictor_corrector import Corrector
 from jaxfilter._solvers.filter_interior_point.warm_start import first_barrier
 from jaxfilter._termination.minimum import MinimumMonitor
 
@@ -38,16 +40,6 @@ class Phase:
     SEARCH = 2  # a point of the line search, or a second-order correction (A-5)
     FINISH = 3  # a Newton step on the estimated active set, which the paper does not have
     RESTORE = 4  # a step of feasibility restoration (A-9)
-
-
-class Finish(NamedTuple):
-    """An attempt to end the solve by Newton's method on an estimated active set."""
-
-    active: ActiveSet
-    multipliers: Float[Array, " m"]
-    error: Float[Array, ""]  # in the KKT conditions, before the latest step
-    steps: Int[Array, ""]
-    shift: Float[Array, " n"]  # of the Hessian's diagonal
 
 
 class Trial(NamedTuple):
@@ -87,6 +79,8 @@ class State(NamedTuple):
     # The barrier method, in scaled units.
     scaling: Scaling
     mu: Float[Array, ""]  # the barrier parameter
+    scheduled_mu: Float[Array, ""]  # that of (7), which sets δ; it is μ unless there is a corrector
+    corrector: Corrector | None
     multiplier_scale: Float[Array, " m"]  # as in `Barrier`
     iterate: Iterate
     direction: Direction
@@ -98,7 +92,7 @@ class State(NamedTuple):
     search: BarrierSearch
 
     # The finish, restoration and restarts.
-    earlier_sigma: Float[Array, "2 n+m"]  # Σ when μ last fell
+    earlier_sigma: Float[Array, "2 n+m"]  # Σ when the scheduled μ last fell
     finish: Finish
     restoration: Restoration
     restored_violation: Float[Array, ""]  # restoration ends at or below this violation
@@ -124,6 +118,8 @@ class State(NamedTuple):
             hessian=problem.zero_hessian(),
             scaling=Scaling.of_units(jnp.ones_like(x0), problem.constraint_count),
             mu=mu,
+            scheduled_mu=mu,
+            corrector=Corrector(mu, 0 * ones, none > 0) if problem.sparse else None,
             multiplier_scale=point.values + 1,
             iterate=Iterate(rows, point.values, ones, ones, zero),
             direction=Direction(rows, point.values),
@@ -134,9 +130,7 @@ class State(NamedTuple):
             last_shift=zero,
             search=BarrierSearch.empty(filter_size, x0.dtype),
             earlier_sigma=ones,
-            finish=Finish(
-                ActiveSet(rows > 0, rows > 0), point.values, zero, none, jnp.zeros_like(x0)
-            ),
+            finish=Finish.begin(ActiveSet(rows > 0, rows > 0), point.values, jnp.zeros_like(x0)),
             restoration=Restoration.start(x0),
             restored_violation=zero,
             restarts=none,
@@ -164,7 +158,8 @@ class State(NamedTuple):
     def barrier(self, problem: Program) -> Barrier:
         rows = self.scaling.rows
         limits = Box(*(side * rows for side in problem.limits))
-        return Barrier(limits, self.mu, self.multiplier_scale)
+        second_order = self.corrector and self.corrector.second_order
+        return Barrier(limits, self.mu, self.multiplier_scale, self.scheduled_mu, second_order)
 
     def violation(self, problem: Program, point: Point) -> Float[Array, ""]:
         """The scaled 2-norm that restoration reduces. Unlike θ, it ignores the slacks."""

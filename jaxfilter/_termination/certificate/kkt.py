@@ -120,11 +120,16 @@ class Linearised(NamedTuple):
 
     def corrected(self, step: Array, multiplier_step: Array) -> tuple[Array, Array]:
         """x and the multipliers after a correction. One of the wrong sign lets its limit go."""
+        x, move, (lower, upper) = self.point.x, self.sizes * step, self.problem.bounds
+        if self.problem.constraints:
+            # The length of a flat step is arbitrary, and projecting it would lose feasibility.
+            room = (jnp.where(move > 0, upper, lower) - x) / move
+            length = jnp.where(room > 0, room, 1).min(initial=1)
+            move *= jnp.where(self.is_flat(step), length * (1 + MARGIN * epsilon(x)), 1)
         multipliers = self.multipliers + joined([0 * step, multiplier_step])
         is_wrong = jnp.where(self._is_nearer_upper, multipliers < 0, multipliers > 0)
         is_kept = self.held & (~is_wrong | self.problem.limits.is_fixed)
-        x = self.problem.bounds.project(self.point.x + self.sizes * step)
-        return x, jnp.where(is_kept, multipliers, 0)
+        return self.problem.bounds.project(x + move), jnp.where(is_kept, multipliers, 0)
 
     def solver(self, must_descend: Bool[Array, ""]) -> Solve:
         """If it `must_descend`, the shift grows until H is convex, so that no saddle attracts."""
