@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfilter._arrays import epsilon, select
 from jaxfilter._globalization.filter import Filter
@@ -22,14 +22,18 @@ _MIN_LENGTH_SAFETY = 0.05  # γα of (23)
 _MOST_CORRECTIONS = 4  # p_max of A-5.9
 _CORRECTION_DECREASE = 0.99  # κ_soc of A-5.9
 _FILTER_RESET_STEPS = 5  # IPOPT's `filter_reset_trigger`
-_MIN_LENGTH_POWER = 1.5  # α_min can be zero, so this power of eps bounds it; a heuristic of ours
+
+# Heuristics of ours.
+_MIN_LENGTH_POWER = 1.5  # α_min can be zero, so this power of eps bounds it
+_MOST_RELAXED = 25  # steps in a solve; after them, the paper's proof of convergence applies
+_RELAXED_GROWTH = 10  # the most by which such a step may multiply θ
 
 
 class Verdict(NamedTuple):
     accepted: Bool[Array, ""]
     correct: Bool[Array, ""]  # try a second-order correction next
     exhausted: Bool[Array, ""]  # the next step length would not exceed α_min
-    f_type: Bool[Array, ""]  # (19) and (20) hold, so the filter is not augmented
+    f_type: Bool[Array, ""]  # (19) and (20) hold, or the step is relaxed; the filter is not augmented
 
 
 class BarrierSearch(NamedTuple):
@@ -44,11 +48,13 @@ class BarrierSearch(NamedTuple):
     corrections: Int[Array, ""]  # p, the corrections so far; −1 once the search has backtracked
     last_violation: Float[Array, ""]  # θ at the last trial
     rejected_by_filter: Bool[Array, ""]  # whether the filter alone rejected the last trial
+    relaxed_steps: Int[Array, ""]
 
     @classmethod
     def empty(cls, slots: int, dtype: np.dtype) -> Self:
         one, none, current = jnp.ones((), dtype), jnp.int32(0), jnp.zeros(2, dtype)
-        return cls(Filter.empty(slots, 2, dtype), one, none, current, one, one, none, one, none > 0)
+        empty = Filter.empty(slots, 2, dtype)
+        return cls(empty, one, none, current, one, one, none, one, none > 0, none)
 
     def reset(self, when: Bool[Array, ""]) -> Self:
         """Empty the filter, if `when` holds."""
@@ -68,8 +74,13 @@ class BarrierSearch(NamedTuple):
             rejected_by_filter=jnp.array(False),
         )
 
-    def judge(self, trial: Float[Array, "2"], noise: Float[Array, "2"]) -> tuple[Self, Verdict]:
-        """Accept a trial (θ, φ), or prepare the next. `noise` is the rounding error of the pair."""
+    def judge(
+        self, trial: Float[Array, "2"], noise: Float[Array, "2"], worth: ArrayLike = np.inf
+    ) -> tuple[Self, Verdict]:
+        """Accept a trial (θ, φ), or prepare the next. `noise` is the rounding error of the pair.
+
+        `worth` is λᵀ times the change in the constraints' residual.
+        """
         (theta, phi), (trial_theta, trial_phi) = self.current, trial - noise
 
         # A-5.3: the trial must be outside the filter, which includes θ ≥ θ_max (21).
@@ -88,7 +99,13 @@ class BarrierSearch(NamedTuple):
         corner = jnp.stack([(1 - _VIOLATION_MARGIN) * theta, phi - _MERIT_MARGIN * theta])
         decreases = (trial[0] < corner[0]) | (trial_phi <= corner[1])
         sufficient = jnp.where(switching & below_min, armijo, decreases) & below_max
-        accepted = sufficient & passes_filter
+
+        # Along curved constraints a good step may raise both θ and φ (the Maratos effect), and yet
+        # lower the Lagrangian. In place of the paper's watchdog, a few such steps are accepted.
+        most_theta = jnp.minimum(_RELAXED_GROWTH * theta, self.first_violation)
+        relaxed = (trial_phi + worth < phi) & (trial_theta < most_theta)
+        relaxed &= ~(sufficient & passes_filter) & (self.relaxed_steps < _MOST_RELAXED)
+        accepted = (sufficient & passes_filter) | relaxed
 
         # A-5.5 corrects a first trial that did not reduce θ, and A-5.9 goes on while θ falls from
         # trial to trial. Unlike A-5.7, we go on even if the filter rejected the correction.
@@ -113,11 +130,13 @@ class BarrierSearch(NamedTuple):
 
         # A-7: augment the filter by (22). Empty it if it keeps shortening steps, as in Section 3.2
         # but without lowering θ_max.
-        f_type = switching & armijo
+        f_type = (switching & armijo) | relaxed
         filtered_steps = jnp.where(self.rejected_by_filter, self.filtered_steps + 1, 0)
         after_step = self._replace(
-            filter=self.filter.add(corner, when=~f_type), filtered_steps=filtered_steps
-        ).reset(filtered_steps >= _FILTER_RESET_STEPS)
+            filter=self.filter.add(corner, when=~f_type),
+            filtered_steps=filtered_steps,
+            relaxed_steps=self.relaxed_steps + jnp.int32(relaxed),
+        ).reset(relaxed | (filtered_steps >= _FILTER_RESET_STEPS))
 
         verdict = Verdict(accepted, correct, exhausted, f_type)
         return select(accepted, after_step, after_rejection), verdict

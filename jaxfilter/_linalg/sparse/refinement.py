@@ -49,8 +49,9 @@ class Factors(eqx.Module):
 class _State(NamedTuple):
     x: Float[Array, " n"]  # the best combination of the iterates
     correction: Float[Array, " n"]  # the same combination of theirs
-    moves: Float[Array, "memory n"]  # differences of the iterates
-    changes: Float[Array, "memory n"]  # those of their corrections, which are orthonormal
+    # Differences of the iterates, and those of their corrections, which are orthonormal. They share
+    # an array, since XLA would copy one array of zeros to make a second.
+    differences: Float[Array, "memory 2 n"]
     steps: Int[Array, ""]
     error: Float[Array, ""]
 
@@ -79,22 +80,22 @@ def refined(
         latest = weights * inverse(rhs - matrix((state.x + state.correction) / weights))
 
         def orthogonalised(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            overlap = (state.changes[k] * pair[1]).sum()
-            return pair[0] - overlap * state.moves[k], pair[1] - overlap * state.changes[k]
+            move, change = state.differences[k]
+            overlap = (change * pair[1]).sum()
+            return pair[0] - overlap * move, pair[1] - overlap * change
 
         pair = state.correction, latest - state.correction
         move, change = lax.fori_loop(0, jnp.minimum(state.steps, memory), orthogonalised, pair)
         unit = lax.rsqrt(positive_or_one(jnp.square(change).sum()))
         length, slot = unit * unit * (change * state.correction).sum(), state.steps % memory
         x, correction = state.x - length * move, state.correction - length * change
-        moves = lax.dynamic_update_index_in_dim(state.moves, unit * move, slot, 0)
-        changes = lax.dynamic_update_index_in_dim(state.changes, unit * change, slot, 0)
-        return _State(
-            x, correction, moves, changes, state.steps + 1, jnp.sqrt(jnp.square(correction).sum())
-        )
+        newest = unit * jnp.stack([move, change])
+        differences = lax.dynamic_update_index_in_dim(state.differences, newest, slot, 0)
+        error = jnp.sqrt(jnp.square(correction).sum())
+        return _State(x, correction, differences, state.steps + 1, error)
 
-    empty, one = jnp.zeros((memory, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)
-    start = _State(jnp.zeros_like(rhs), weights * first, empty, empty, jnp.int32(0), one)
+    empty, one = jnp.zeros((memory, 2, rhs.size), rhs.dtype), jnp.ones((), rhs.dtype)
+    start = _State(jnp.zeros_like(rhs), weights * first, empty, jnp.int32(0), one)
     end = lax.while_loop(unfinished, step, start)
     x, correction = (end.x + end.correction) / weights, end.correction / weights
     return Refined(x, first, correction, end.error <= tolerance)

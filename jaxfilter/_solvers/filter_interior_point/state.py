@@ -50,6 +50,7 @@ class Trial(NamedTuple):
     values: Float[Array, " m"]
     iterate: Iterate
     residual: Float[Array, " m"]  # c − s − δλ
+    worth: Float[Array, ""]  # the change in that residual, times Newton's estimate of λ
     noise: Float[Array, "2"]  # the rounding errors of θ and φ
     is_tiny: Bool[Array, ""]  # the step was lost in rounding
 

@@ -26,8 +26,11 @@ def evaluate_trial(problem: Program, state: State) -> Trial:
     x = jnp.where(state.phase == Phase.SEARCH, x, state.next_x)
     objective, values = problem.objective(x)[0], problem.values(x)
     scaled = state.scaling.of(state.point._replace(x=x, values=values))
-    predicted = (1 - state.length) * barrier.residual(old, state.iterate)
-    iterate = barrier.absorbing(scaled, iterate, barrier.residual(scaled, iterate) - predicted)
+    before = barrier.residual(old, state.iterate)
+    errors = barrier.residual(scaled, iterate) - (1 - state.length) * before
+    iterate = barrier.absorbing(scaled, iterate, errors)
+    residual = barrier.residual(scaled, iterate)
+    worth = (state.iterate.multipliers + state.direction.multipliers) @ (residual - before)
 
     # The rounding errors of θ and φ include the effect of rounding x.
     size, eps = jnp.abs(old.x), epsilon(x)
@@ -38,7 +41,7 @@ def evaluate_trial(problem: Program, state: State) -> Trial:
     # Section 3.9 measures a tiny step against 1 + |x|, and we against |x|.
     step = jnp.abs(state.length * state.direction.primal)
     is_tiny = (step <= _TINY_STEP * eps * jnp.abs(iterate.primal)).all()
-    return Trial(x, objective, values, iterate, barrier.residual(scaled, iterate), noise, is_tiny)
+    return Trial(x, objective, values, iterate, residual, worth, noise, is_tiny)
 
 
 def judge_by_values(
@@ -53,7 +56,7 @@ def judge_by_values(
     pair = _measures(problem, state, trial, state.scaling.objective * trial.objective)
     is_finite = all_finite(pair)
     noise = trial.noise + jnp.stack([0, state.scaling.objective * hidden])
-    search, verdict = state.search.judge(jnp.where(is_finite, pair, jnp.nan), noise)
+    search, verdict = state.search.judge(jnp.where(is_finite, pair, jnp.nan), noise, trial.worth)
     searching = state.phase == Phase.SEARCH
     is_rejected = searching & ~verdict.accepted & ~verdict.exhausted & ~trial.is_tiny
 
@@ -82,7 +85,8 @@ def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outc
 
     # judge a point of the search, as do a correction. A finish must
     # stay near, restoration must reduce the violation, and other phases accept any finite point.
-    search, verdict = state.search.judge(jnp.where(point.is_finite, pair, jnp.nan), trial.noise)
+    judged = jnp.where(point.is_finite, pair, jnp.nan)
+    search, verdict = state.search.judge(judged, trial.noise, trial.worth)
     # Section 3.9: a tiny step is accepted untested. Unless it was the first trial along its
     # direction, the search has also failed.
     is_tiny = trial.is_tiny & point.is_finite
