@@ -4,6 +4,7 @@ import ipyopt
 import jax
 import numpy as np
 
+import jaxfilter as jf
 from benchmarks.kkt import kkt_checker
 from benchmarks.problems import cutest
 from benchmarks.report import print_table
@@ -13,7 +14,7 @@ SOLVED = 1e-6  # the largest KKT error that counts as a solution
 
 def by_jaxfilter(problem):
     """The point, whether the solver claims success, and its steps."""
-    sol = problem.solve(problem.start)
+    sol = problem.solve(problem.start, solver=jf.FilterInteriorPoint())
     return np.asarray(sol.x), bool(sol.success), int(sol.stats.steps)
 
 

@@ -49,11 +49,14 @@ class Problem(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def solve(self, x0):
-        """`jf.minimize` with default options."""
-        n, lower, upper = len(self.start), self.lower, self.upper
-        limits = jf.Inequality(self.constraints, lower=lower[n:], upper=upper[n:])
-        return jf.minimize(self.objective, x0, bounds=(lower[:n], upper[:n]), constraints=limits)
+    def solve(self, x0, **options):
+        """`jf.minimize`, with no bounds or inequalities unless the problem has some."""
+        n, limits = len(self.start), np.stack([self.lower, self.upper])
+        bounds = tuple(limits[:, :n]) if np.isfinite(limits[:, :n]).any() else None
+        rows = jf.Equality(self.constraints)
+        if limits[:, n:].any():
+            rows = jf.Inequality(self.constraints, lower=limits[0, n:], upper=limits[1, n:])
+        return jf.minimize(self.objective, x0, bounds=bounds, constraints=rows, **options)
 
 
 def _folders():

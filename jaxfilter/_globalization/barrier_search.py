@@ -33,7 +33,9 @@ class Verdict(NamedTuple):
     accepted: Bool[Array, ""]
     correct: Bool[Array, ""]  # try a second-order correction next
     exhausted: Bool[Array, ""]  # the next step length would not exceed α_min
-    f_type: Bool[Array, ""]  # (19) and (20) hold, or the step is relaxed; the filter is not augmented
+    f_type: Bool[
+        Array, ""
+    ]  # (19) and (20) hold, or the step is relaxed; the filter is not augmented
 
 
 class BarrierSearch(NamedTuple):

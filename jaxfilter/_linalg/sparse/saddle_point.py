@@ -25,7 +25,7 @@ from jaxfilter._tracing.patterns.algebra import TooDense
 
 # Heuristics of ours.
 _PRICE_OF_STABILITY = 4  # the stable order is kept unless it takes this many times the work
-_LEAST_CURVATURE = 0.01
+_LEAST_CURVATURE = 0.01  # that an unknown is taken to have, over its size squared
 _DUAL_POWER = 2 / 3  # of eps: the least pivot of a row
 _PIVOT_ROUNDING = 4  # a pivot within this many eps of its terms may be zero
 
@@ -60,9 +60,10 @@ class SaddleStructure:
     @property
     def is_early(self) -> Bool[np.ndarray, " n"]:
         """The unknowns that are eliminated before one of their rows. Their pivots may be zero."""
-        n, places = self.unknowns, self.order.tiling.places
+        n, places, is_early = self.unknowns, self.order.tiling.places, np.zeros(self.unknowns, bool)
         rows, columns = self.pattern.rows, self.pattern.columns
-        return np.isin(np.arange(n), columns[(rows >= n) & (places[columns] < places[rows])])
+        is_early[columns[(rows >= n) & (columns < n) & (places[columns] < places[rows])]] = True
+        return is_early
 
     def factorise(
         self,

@@ -81,11 +81,6 @@ class Barrier(NamedTuple):
         return jnp.isfinite(jnp.stack(self.limits)) & ~self.fixed[None]
 
     @property
-    def at_zero(self) -> "Barrier":
-        """With μ = 0, but the same penalty."""
-        return self._replace(mu=jnp.zeros_like(self.mu))
-
-    @property
     def expected_multipliers(self) -> Float[Array, " m"] | float:
         """ν. Along a chain of constraints the multipliers add up, so it grows with their number."""
         return self.multiplier_scale * max(jnp.size(self.multiplier_scale) / _FEW_CONSTRAINTS, 1)
@@ -129,7 +124,11 @@ class Barrier(NamedTuple):
         """The derivative of φ along a direction."""
         of_penalty = (self.regularisation * iterate.multipliers) @ direction.multipliers
         of_objective = point.gradient @ direction.primal[: point.x.size]
-        return of_objective + self._replace(second_order=None).gradient(iterate) @ direction.primal + of_penalty
+        return (
+            of_objective
+            + self._replace(second_order=None).gradient(iterate) @ direction.primal
+            + of_penalty
+        )
 
     def gradient(self, iterate: Iterate) -> Float[Array, " n+m"]:
         """The gradient of the barrier terms, with any second-order term as a change of μ."""
@@ -163,11 +162,13 @@ class Barrier(NamedTuple):
         terms = self._system(point, iterate.multipliers, weight, sigma, gradient, residual)
         return terms._replace(dual_diagonal=terms.dual_diagonal + self.regularisation)
 
-    def right_side(self, iterate: Iterate, terms: KKTTerms, other: "Barrier") -> dict[str, Array]:
+    def right_side(
+        self, iterate: Iterate, terms: KKTTerms, other: "Barrier"
+    ) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         """That of `newton_system`, from the `terms` that another barrier gave."""
         n, change = terms.top.size, self.gradient(iterate) - other.gradient(iterate)
         diagonal = self._slack_diagonal(iterate.sigma.sum(0), n)
-        return {"top": terms.top - change[:n], "bottom": terms.bottom - diagonal * change[n:]}
+        return terms.top - change[:n], terms.bottom - diagonal * change[n:]
 
     def multiplier_estimate_system(self, point: Point, iterate: Iterate) -> KKTTerms:
         """The system (36), whose dλ is the least-squares estimate of λ when λ is zero."""

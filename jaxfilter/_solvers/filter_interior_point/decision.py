@@ -153,7 +153,9 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         corrector=corrector,
         multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
         search=state.search.reset(decreases_mu | is_on_schedule | initialising),
-        earlier_sigma=jnp.where(is_on_schedule | initialising, state.iterate.sigma, state.earlier_sigma),
+        earlier_sigma=jnp.where(
+            is_on_schedule | initialising, state.iterate.sigma, state.earlier_sigma
+        ),
         finish=finish,
         restored_violation=jnp.where(restoring, state.restored_violation, target),
         restarts=state.restarts + jnp.int32(restart),

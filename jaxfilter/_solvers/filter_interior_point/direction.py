@@ -1,7 +1,6 @@
 """The last part of a step: A-4 and A-5.1. All phases share one factorisation."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfilter._arrays import all_finite, beyond, epsilon, irregular, joined, or_zeros, select
@@ -10,7 +9,7 @@ from jaxfilter._linalg.kkt_system import KKTTerms, inertia_correction
 from jaxfilter._problem.program import Program
 from jaxfilter._solvers.filter_interior_point.active_set import restoration_system
 from jaxfilter._solvers.filter_interior_point.barrier import Direction
-from jaxfilter._solvers.filter_interior_point.predictor_corrector import Corrector, corrected
+from jaxfilter._solvers.filter_interior_point.predictor_corrector import NewtonSystem
 from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
 
 _LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
@@ -79,7 +78,9 @@ def _with_new_direction(
     )
 
 
-def _direction(problem: Program, state: State, rejected: Bool[Array, ""]) -> tuple[State, Direction]:
+def _direction(
+    problem: Program, state: State, rejected: Bool[Array, ""]
+) -> tuple[State, Direction]:
     """The solution of the next phase's linear system, and the state with its δw and μ."""
     point, barrier = state.scaled_point, state.barrier(problem)._replace(second_order=None)
     hessian, weight = state.scaling.of_hessian(state.hessian), state.scaling.objective
@@ -119,28 +120,12 @@ def _direction(problem: Program, state: State, rejected: Bool[Array, ""]) -> tup
     system = system.shifted(shift * weights)
     state = state._replace(shift=shift, last_shift=jnp.where(shift > 0, shift, state.last_shift))
 
-    if state.corrector is not None:
-        state = _with_corrector(problem, state, is_new, system, factors, terms, residual)
-        plain, barrier = barrier, state.barrier(problem)
-        system = system._replace(**barrier.right_side(state.iterate, terms, plain))
-    return state, barrier.direction(point, state.iterate, residual, *system.solve(factors))
-
-
-def _with_corrector(problem, state, is_new, system, factors, terms, residual) -> State:
-    """The state with the μ and the second-order term that Mehrotra's predictor gives."""
-    point, iterate, least_mu = state.scaled_point, state.iterate, state.corrector.least_mu
-    barrier = state.barrier(problem)._replace(second_order=None)
-
-    def predicted() -> tuple[Array, Array]:
-        side = barrier.at_zero.right_side(iterate, terms, barrier)
-        steps = system._replace(**side).solve_roughly(factors)
-        affine = barrier.at_zero.direction(point, iterate, residual, *steps)
-        return corrected(barrier, iterate, affine, least_mu)
-
-    predicts = is_new & barrier.present.any()
-    mu, second_order = lax.cond(predicts, predicted, lambda: (state.mu, jnp.zeros_like(iterate.gaps)))
-    corrector = Corrector(least_mu, second_order, predicts)
-    return state._replace(mu=mu, corrector=corrector, search=state.search.reset(mu < state.mu))
+    if state.corrector is None:
+        return state, barrier.direction(point, state.iterate, residual, *system.solve(factors))
+    newton = NewtonSystem(barrier, point, state.iterate, residual, terms, system, factors)
+    mu, corrector, direction = newton.predict_and_correct(state.corrector, is_new)
+    search = state.search.reset(mu < state.mu)
+    return state._replace(mu=mu, corrector=corrector, search=search), direction
 
 
 def _next_x(problem: Program, state: State, dx: Float[Array, " n"]) -> Float[Array, " n"]:
