@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import jaxfilter as jf
 from benchmarks.problems import structured
@@ -61,6 +63,50 @@ def test_a_singular_arc_of_the_second_order():
 
 
 @slow
+def test_a_linear_program_with_an_almost_flat_edge():
+    """CUTEst's READING2. Leaving the edge by projection, the certificate would lose its way."""
+    stages = 2000
+    cosine, step = np.cos(2 * np.pi * np.linspace(0, 1, stages + 1)), 1 / stages
+
+    def cost(z):
+        x, _, u = z
+        rate = u / (8 * np.pi**2) - x * cosine
+        return step * (rate[1:] + rate[:-1]).sum() / 2
+
+    def motion(z):
+        x, v, u = z
+        ends = jnp.array([x[0], v[0]])
+        return trapezoidal_defects(x, v, step), trapezoidal_defects(v, u, step), ends
+
+    start = (np.zeros(stages + 1),) * 3
+    bounds = jf.Bounds(lower=(None, -0.125, -1), upper=(None, 0.125, 1))
+    sol = jf.minimize(cost, start, bounds=bounds, constraints=jf.Equality(motion))
+    assert sol.success
+
+    identity, zero = sp.eye_array(stages + 1, format="csr"), np.zeros(2 * stages)
+    change, mean = identity[1:] - identity[:-1], -step * (identity[1:] + identity[:-1]) / 2
+    limits = np.repeat([np.inf, 0.125, 1], stages + 1)
+    limits[[0, stages + 1]] = 0
+    exact = linprog(
+        stages * np.concatenate(jax.grad(cost)(start)),
+        A_eq=stages * sp.block_array([[change, mean, None], [None, change, mean]]),
+        b_eq=zero,
+        bounds=np.stack([-limits, limits], 1),
+    )
+    assert_allclose(sol.fun, exact.fun / stages, rtol=1e-6)
+
+
+@slow
+def test_no_start_of_the_cart_pole_crawls_along_its_constraints():
+    """Judged by θ and φ alone, some of these take hundreds of trials."""
+    solve = jax.jit(structured.cart_pole(100).solve)
+    for state in 0.1 * np.random.default_rng(0).uniform(-1, 1, (32, 4)):
+        sol = solve(state)
+        assert sol.success
+        assert sol.stats.fn_evals <= 80
+
+
+@slow
 def test_the_cart_pole_in_float32():
     program = structured.cart_pole(100)
     with jax.enable_x64(False):
@@ -80,6 +126,29 @@ def test_cuda_gets_a_short_tree_even_from_a_machine_without_it(monkeypatch):
     solve = jax.jit(lambda p: structured.cart_pole(500).solve(p).x)
     solve.trace(np.zeros(4)).lower(lowering_platforms=("cuda",))
     assert 0 < max(counts) <= 40
+
+
+def test_a_finish_extrapolates_to_a_multiple_minimum():
+    """Newton's steps alone shrink by a fifth each, so would need 80 to gain eight digits."""
+    sol = jf.minimize(
+        lambda x: (x[0] - 1) ** 6 + (x[1] - 2) ** 2 + x[2], [3.0, 3.0, 3.0], bounds=(0, None)
+    )
+    assert sol.success
+    assert_allclose(sol.x, [1, 2, 0], atol=1e-4)
+    assert sol.stats.fn_evals <= 40
+
+
+def test_a_sparse_quartic_with_equalities_alone():
+    """Each triple has the least (a − t)⁴ + b² + c² with a + b + c = t."""
+    offsets = np.linspace(1, 2, 50)
+    sol = jf.minimize(
+        lambda x: ((x[:, 0] - offsets) ** 4).sum() + (x[:, 1:] ** 2).sum(),
+        np.full((50, 3), 4.0),
+        constraints=jf.Equality(lambda x: x.sum(1) - offsets),
+    )
+    assert sol.success
+    assert_allclose(sol.x, np.outer(offsets, [1, 0, 0]), atol=1e-7)
+    assert sol.stats.fn_evals <= 30
 
 
 def test_a_rejected_trial_costs_no_derivative():

@@ -143,6 +143,24 @@ def test_any_other_step_must_decrease_one_measure_and_augments_the_filter(theta,
     assert_allclose(corners(after), np.tile([2 - 2e-5, 5 - 2e-8], (int(accepted), 1)), rtol=1e-14)
 
 
+def test_a_few_steps_may_raise_both_measures_if_they_lower_the_lagrangian():
+    def relaxed(search, theta, worth):
+        return jax.jit(BarrierSearch.judge)(search, np.array([theta, 5.1]), np.zeros(2), worth)
+
+    search = with_corner(begin(0.01, 5.0, slope=1.0), 0.02, 5.05)
+    assert not relaxed(search, 0.05, -0.09)[1].accepted
+    assert not relaxed(search, 0.11, -0.11)[1].accepted  # θ would grow over tenfold
+    after, verdict = relaxed(search, 0.05, -0.11)
+    assert verdict.accepted
+    assert corners(after).size == 0  # the filter would forbid the new iterate
+
+    accepted = []
+    for _ in range(30):
+        search, verdict = relaxed(begin(0.01, 5.0, 1.0, search=search), 0.05, -0.11)
+        accepted.append(bool(verdict.accepted))
+    assert accepted == [True] * 25 + [False] * 5
+
+
 def test_rounding_in_the_merit_is_forgiven():
     search = begin(0.0, 1.0, slope=-1e-20)
     assert not judge(search, 0, 1 + 1e-15)[1].accepted

@@ -1,7 +1,7 @@
 """The second part of a step: A-2, A-3 and A-9. Test, update μ, and choose the next phase."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxfilter._arrays import epsilon, joined, norm, or_zeros, positive_or_one, select
 from jaxfilter._globalization.restoration import MOST_RESTARTS, displacement_step
@@ -9,19 +9,12 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import RUNNING, Stats, Status, count, first_of, first_status
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 from jaxfilter._solvers.filter_interior_point.barrier import Barrier
+from jaxfilter._solvers.filter_interior_point.barrier_update import BarrierUpdate
 from jaxfilter._solvers.filter_interior_point.finish import Finish
 from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State
-from jaxfilter._termination.stationarity import Assessment, is_rounding, row_floor
-
-# The paper's constants. Its θμ = 1.5 is the square root in `decide`.
-_BARRIER_TOLERANCE = 10  # κε of A-3
-_MU_FACTOR = 0.2  # κμ of (7)
+from jaxfilter._termination.stationarity import Assessment, is_rounding
 
 # Heuristics of ours.
-_TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
-_WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
-_ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
-_DUAL_ERROR_PER_MU = 100  # the predictor may not lower μ past the dual error over this
 _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 64
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
@@ -46,32 +39,12 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     assessment = monitor.assess(problem, point, state.multipliers, hessian)
     violation, feasible = state.violation(problem, point), assessment.feasible
 
-    # A-3: decrease μ by (7) if the barrier problem is solved, or after one tiny step (Section 3.9).
-    # `unbounded` means that the point is stationary only by multipliers that grow without limit, as
-    # at a cusp of the feasible set. More steps with this μ cannot help there.
-    barrier, least_mu = state.barrier(problem), _least_mu(problem, state, assessment)
-    n, scaling = point.x.size, state.scaling
-    slopes = assessment.errors[:n] * scaling.slopes
-    floor = row_floor(problem, point)[n:] * scaling.constraints
-    error, dual_error = barrier.optimality_error(state.scaled_point, state.iterate, slopes, floor)
-    solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
-    decreases_mu = stepped & (solved | outcome.is_tiny) & (state.mu > least_mu)
-    next_mu = state.mu * jnp.minimum(_MU_FACTOR, jnp.sqrt(state.mu))
-    mu = scheduled_mu = jnp.where(decreases_mu, next_mu, state.mu)
-    is_on_schedule, corrector = decreases_mu, state.corrector
-    if corrector is not None:
-        # The predictor lowers μ at every step. The values of (7) then only set δ and the finishes.
-        mu = jnp.where(decreases_mu, _MU_FACTOR * state.mu, state.mu)
-        is_on_schedule |= stepped & (error <= _BARRIER_TOLERANCE * state.scheduled_mu)
-        is_on_schedule &= (state.mu <= state.scheduled_mu) & (state.scheduled_mu > least_mu)
-        scheduled_mu = jnp.where(is_on_schedule, next_mu, state.scheduled_mu)
-        has_barrier = barrier.present.any()
-        mu = jnp.where(has_barrier, mu, scheduled_mu)
-        lowest = jnp.maximum(least_mu, dual_error / _DUAL_ERROR_PER_MU)
-        corrector = corrector._replace(least_mu=jnp.where(finishing, corrector.least_mu, lowest))
+    # A-3.
+    update = BarrierUpdate.of(problem, state, outcome, assessment)
+    solved, least_mu = update.is_solved, update.least_mu
 
     # Near the solution, try to finish on the active set.
-    is_near = assessment.stationary | (is_on_schedule & (state.mu <= _FINISH_MU))
+    is_near = assessment.stationary | (update.is_on_schedule & (state.mu <= _FINISH_MU))
     is_near |= solved & (state.mu <= least_mu)
     starts_finish = stepped & is_near & ~state.monitor.unbounded
     finish, to_finish, has_settled = _plan_finish(
@@ -80,12 +53,12 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 
     # The search fails below α_min (A-5.10), or if it needs a smaller μ and μ is at its floor.
     is_stuck = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
-    no_step = outcome.verdict.exhausted | (is_stuck & ~decreases_mu & ~is_on_schedule)
+    no_step = outcome.verdict.exhausted | (is_stuck & ~update.has_fallen)
 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
     # and a restoration that must reach feasibility tells them apart.
     multipliers = jnp.abs(state.iterate.multipliers)
-    is_large = multipliers > _LARGE_MULTIPLIER * barrier.expected_multipliers
+    is_large = multipliers > _LARGE_MULTIPLIER * state.barrier(problem).expected_multipliers
     lambda_grew = stepped & ~feasible & ~to_finish & is_large.any()
     search_failed = (no_step & searching & ~to_finish) | lambda_grew
     target = jnp.where(lambda_grew, 0, _RESTORED * violation)
@@ -128,11 +101,10 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     rescale = outcome.is_misscaled & (stepped & ~to_finish & ~search_failed)
 
     # Choose μ and the point for a new start. Away from a saddle point, `escape_step` is zero.
-    mu = jnp.where(restored, jnp.maximum(mu, violation), mu)
+    mu = jnp.where(restored, jnp.maximum(update.mu, violation), update.mu)
     mu = jnp.where(restart | rescale, initial_mu, jnp.where(escape, escape_mu, mu))
     mu = jnp.clip(mu, least_mu, initial_mu)
-    is_new_start = restored | restart | rescale | escape | initialising | (corrector is None)
-    scheduled_mu = jnp.where(is_new_start, mu, jnp.maximum(scheduled_mu, least_mu))
+    is_new_mu = restored | restart | rescale | escape | initialising | (state.corrector is None)
     restart_step = displacement_step(point.x, monitor.sizes.first, problem.bounds, state.restarts)
     displacement = jnp.where(restart, restart_step, escape_step)
     displacement = jnp.where(bad_start, (state.next_x - point.x) / _START_BACKTRACK, displacement)
@@ -144,43 +116,23 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         (search_failed | restoring, Phase.RESTORE),
         (initialising | finishing, Phase.RESUME),
     )
+    is_new_stage = update.is_on_schedule | initialising
     return state._replace(
         monitor=monitor,
         phase=phase,
         next_x=Barrier(problem.limits, mu).pushed_inside(point.x + displacement, monitor.sizes.own),
         mu=mu,
-        scheduled_mu=scheduled_mu,
-        corrector=corrector,
+        scheduled_mu=jnp.where(is_new_mu, mu, update.scheduled_mu),
+        corrector=update.corrector,
         multiplier_scale=jnp.where(restart | rescale, 1, multiplier_scale),
-        search=state.search.reset(decreases_mu | is_on_schedule | initialising),  # A-3.2
-        earlier_sigma=jnp.where(
-            is_on_schedule | initialising, state.iterate.sigma, state.earlier_sigma
-        ),
+        search=state.search.reset(update.has_fallen | initialising),  # A-3.2
+        earlier_sigma=jnp.where(is_new_stage, state.iterate.sigma, state.earlier_sigma),
         finish=finish,
         restored_violation=jnp.where(restoring, state.restored_violation, target),
         restarts=state.restarts + jnp.int32(restart),
         retries=retries,
         saddle_objective=jnp.where(escape, point.objective, state.saddle_objective),
     )
-
-
-def _least_mu(problem: Program, state: State, assessment: Assessment) -> Float[Array, ""]:
-    """The floor in (7), low enough for the iterate itself to pass the stopping test.
-
-    The barrier must not outweigh the terms of the weakest unknown. Large multipliers need a lower
-    floor too, since they leave a violation of δλ. So does a limit with a tiny multiplier, as where
-    a control leaves its bound, since its gap is μ over that multiplier.
-    """
-    eps = epsilon(state.mu)
-    least = jnp.maximum(problem.tolerance, eps) / _TOL_PER_LEAST_MU
-    weakest = (assessment.slope_unit * state.monitor.sizes.own).min()
-    weakest = weakest if problem.tol is None else jnp.minimum(weakest, 1)
-    factor = jnp.clip(weakest * state.scaling.objective, _WEAKEST, 1)
-    least *= jnp.where(state.monitor.unbounded, 1, factor)  # at a cusp, none is low enough
-    needed = state.mu * problem.tolerance / (_ERROR_MARGIN * assessment.optimality)
-    falls_short = (assessment.optimality > problem.tolerance) & ~state.monitor.unbounded
-    enough = jnp.where(falls_short, jnp.clip(needed, eps**0.5 * least, least), least)
-    return jnp.where(assessment.feasible, jnp.minimum(enough, state.mu), eps**0.5 * least)
 
 
 def _plan_finish(

@@ -46,8 +46,8 @@ def _with_new_direction(
     # solve (13) for the direction, or (26) for a correction.
     state, direction = _direction(problem, state, rejected)
     barrier, d_multipliers = state.barrier(problem), direction.multipliers
+    # Outside a finish, this only passes the step on.
     finish = state.finish.taking(direction.primal[:n], d_multipliers)
-    dx = jnp.where(state.phase == Phase.FINISH, finish.step, direction.primal[:n])
 
     # from a new iterate, begin the search at α_max. A correction takes α_soc of (28).
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()
@@ -68,7 +68,7 @@ def _with_new_direction(
         all_finite(*direction), direction, Direction(*map(jnp.zeros_like, direction))
     )
     return state._replace(
-        next_x=or_zeros(state.phase != Phase.SEARCH, lambda: _next_x(problem, state, dx)),
+        next_x=or_zeros(state.phase != Phase.SEARCH, lambda: _next_x(problem, state, finish.step)),
         iterate=iterate._replace(multipliers=multipliers),
         direction=direction,
         uncorrected=select(correcting, state.uncorrected, direction),

@@ -7,7 +7,8 @@ Steps such as A-5.2, equations and sections in this folder are those of the pape
 The nested loops of Algorithm A are flattened into one, so that a batch can run it. Each pass
 evaluates one point, and the state's phase says what kind of point that is. barrier.py defines the
 notation. We depart from the paper by a quadratic penalty in place of relaxed bounds, a finish by
-Newton steps on the active set, Levenberg-Marquardt restoration, restarts, and having no watchdog.
+Newton steps on the active set, Levenberg-Marquardt restoration, restarts, relaxed steps in place of
+the watchdog, and Mehrotra's corrector in the sparse form.
 docs/filter-interior-point.md lists the departures.
 """
 
