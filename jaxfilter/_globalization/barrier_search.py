@@ -25,12 +25,13 @@ _FILTER_RESET_STEPS = 5  # IPOPT's `filter_reset_trigger`
 
 # Heuristics of ours.
 _MIN_LENGTH_POWER = 1.5  # α_min can be zero, so this power of eps bounds it
-_MOST_RELAXED = 25  # steps in a solve; after them, the paper's proof of convergence applies
+_MOST_RELAXED = 25  # steps in a solve, so that they cannot cycle for ever
 _RELAXED_GROWTH = 10  # the most by which such a step may multiply θ
 
 
 class Verdict(NamedTuple):
     accepted: Bool[Array, ""]
+    forbidden: Bool[Array, ""]  # the filter alone rejects it
     correct: Bool[Array, ""]  # try a second-order correction next
     exhausted: Bool[Array, ""]  # the next step length would not exceed α_min
     f_type: Bool[
@@ -140,5 +141,5 @@ class BarrierSearch(NamedTuple):
             relaxed_steps=self.relaxed_steps + jnp.int32(relaxed),
         ).reset(relaxed | (filtered_steps >= _FILTER_RESET_STEPS))
 
-        verdict = Verdict(accepted, correct, exhausted, f_type)
+        verdict = Verdict(accepted, sufficient & ~accepted, correct, exhausted, f_type)
         return select(accepted, after_step, after_rejection), verdict

@@ -45,7 +45,8 @@ class Reason(enum.IntEnum):
     UNTESTED = 0
     """Accepted, as any finite point of its kind is."""
     DECREASE = 1
-    """Accepted, for a sufficient decrease. A nonmonotone method measures it from past iterates."""
+    """Accepted, for a sufficient decrease. A nonmonotone method measures it from past iterates,
+    and `FilterInteriorPoint` may find it in the Lagrangian."""
     FILTER = 2
     """Accepted by the filter."""
     NO_DECREASE = 3

@@ -138,7 +138,7 @@ class Barrier(NamedTuple):
     def optimality_error(
         self, point: Point, iterate: Iterate, slopes: Float[Array, " n"], floor: Float[Array, " m"]
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """E_μ of (5), and its part from the dual equations. Here s_d also stands in for s_c.
+        """E_μ of (5), and the same without complementarity. Here s_d also stands in for s_c.
 
         Rounding must not keep μ from falling. So the `slopes` of the Lagrangian come with it taken
         off, and the constraints are allowed their `floor`.
@@ -150,9 +150,9 @@ class Barrier(NamedTuple):
         complementarity = jnp.where(self.present, iterate.gaps * iterate.duals - self.mu, 0)
         total = jnp.abs(multipliers).sum() + iterate.duals.sum(0).sum()
         s_d = jnp.maximum(total / (_LARGE_DUALS * dual.size), 1)
-        worst = jnp.maximum(dual, jnp.abs(complementarity).max(0)).max() / s_d
         primal = (jnp.abs(self.residual(point, iterate)) - floor).max(initial=0)
-        return jnp.maximum(worst, primal), dual.max() / s_d
+        infeasibility = jnp.maximum(dual.max() / s_d, primal)
+        return jnp.maximum(infeasibility, jnp.abs(complementarity).max() / s_d), infeasibility
 
     def newton_system(
         self, point: Point, iterate: Iterate, residual: Float[Array, " m"], weight: Array

@@ -19,7 +19,7 @@ _MU_FACTOR = 0.2  # κμ of (7)
 _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
 _ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
-_DUAL_ERROR_PER_MU = 100  # Mehrotra's predictor may not take μ below the dual error over this
+_INFEASIBILITY_PER_MU = 100  # Mehrotra's predictor may not take μ below the infeasibility over this
 
 
 class BarrierUpdate(NamedTuple):
@@ -42,7 +42,7 @@ class BarrierUpdate(NamedTuple):
         n, scaling, point = state.point.x.size, state.scaling, state.scaled_point
         slopes = assessment.errors[:n] * scaling.slopes
         floor = row_floor(problem, state.point)[n:] * scaling.constraints
-        error, dual_error = barrier.optimality_error(point, state.iterate, slopes, floor)
+        error, infeasibility = barrier.optimality_error(point, state.iterate, slopes, floor)
 
         stepped = (state.phase == Phase.SEARCH) & outcome.moved
         is_solved = (error <= _BARRIER_TOLERANCE * state.mu) | state.monitor.unbounded
@@ -52,8 +52,8 @@ class BarrierUpdate(NamedTuple):
             mu = jnp.where(falls, next_mu, state.mu)
             return cls(mu, mu, least_mu, None, is_solved, falls, falls)
 
-        # The predictor lowers μ at most steps, so here it falls only by κμ. The values of (7) go
-        # on as a schedule, which sets the penalty and the times at which a finish is tried.
+        # The predictor lowers μ at most steps, so here it falls only by κμ. The penalty and the
+        # finishes keep to a schedule: once μ and the error have reached it, it is (7) of that μ.
         scheduled = state.scheduled_mu
         is_on_schedule = falls | (stepped & (error <= _BARRIER_TOLERANCE * scheduled))
         is_on_schedule &= (state.mu <= scheduled) & (scheduled > least_mu)
@@ -62,7 +62,7 @@ class BarrierUpdate(NamedTuple):
         mu = jnp.where(barrier.present.any(), mu, scheduled)
 
         # A finish's errors are not those of the iterate.
-        lowest = jnp.maximum(least_mu, dual_error / _DUAL_ERROR_PER_MU)
+        lowest = jnp.maximum(least_mu, infeasibility / _INFEASIBILITY_PER_MU)
         lowest = jnp.where(state.phase == Phase.FINISH, state.corrector.least_mu, lowest)
         corrector, has_fallen = state.corrector._replace(least_mu=lowest), falls | is_on_schedule
         return cls(mu, scheduled, least_mu, corrector, is_solved, has_fallen, is_on_schedule)

@@ -53,7 +53,10 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
 
     # The search fails below α_min, or if it needs a smaller μ and μ is at its floor.
     is_stuck = outcome.is_tiny | (stepped & solved & (~feasible | state.monitor.unbounded))
-    no_step = outcome.verdict.exhausted | (is_stuck & ~update.has_fallen)
+    is_exhausted = outcome.verdict.exhausted
+    if state.corrector is not None:  # the plain direction is still to be tried
+        is_exhausted &= ~state.corrector.is_used
+    no_step = is_exhausted | (is_stuck & ~update.has_fallen)
 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
     # and a restoration that must reach feasibility tells them apart.
@@ -153,6 +156,7 @@ def _plan_finish(
 
     revised = finish.active.revised(problem.limits, point.rows, state.multipliers)
     estimate = ActiveSet.estimate(problem.limits, state.iterate.sigma / state.earlier_sigma)
+    errors = jnp.minimum(errors, finish.errors)
     continued = finish._replace(active=revised, shift=shift, steps=finish.steps + 1, errors=errors)
     finish = select(finishing, continued, Finish.begin(estimate, state.iterate.multipliers, shift))
     steps_left = problem.max_steps - state.result.stats.steps - jnp.int32(starts)

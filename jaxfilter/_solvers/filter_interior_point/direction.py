@@ -46,8 +46,8 @@ def _with_new_direction(
     # solve (13) for the direction, or (26) for a correction.
     state, direction = _direction(problem, state, rejected)
     barrier, d_multipliers = state.barrier(problem), direction.multipliers
-    # Outside a finish, this only passes the step on.
-    finish = state.finish.taking(direction.primal[:n], d_multipliers)
+    # Outside a finish this keeps the step as it is, and `decide` resets the rest.
+    finish = state.finish.taking(direction.primal[:n], d_multipliers, state.x_scale)
 
     # from a new iterate, begin the search at α_max. A correction takes α_soc of (28).
     max_length, theta = barrier.max_step_length(iterate, direction), jnp.abs(state.residual).sum()

@@ -9,6 +9,7 @@ from jaxfilter._arrays import positive_or_one
 from jaxfilter._solvers.filter_interior_point.active_set import ActiveSet
 
 # Heuristics of ours.
+LONGEST_STEP = 0.25  # relative to the sizes of the unknowns
 _PROGRESS = 0.9  # the relative error must fall to this fraction
 _PARALLEL = 0.98  # the squared cosine at which two steps have one direction
 _STEADY = 0.1  # two ratios agree if they give the sum of their series to within this fraction
@@ -20,7 +21,7 @@ class Finish(NamedTuple):
     multipliers: Float[Array, " m"]
     shift: Float[Array, " n"]  # of the Hessian's diagonal
     steps: Int[Array, ""]
-    errors: Float[Array, "2"]  # before the latest step: the largest, and the largest relative
+    errors: Float[Array, "2"]  # the least so far of the largest error, and of the relative one
     step: Float[Array, " n"]  # the latest
     ratio: Float[Array, ""]  # of that step to the one before
 
@@ -33,7 +34,7 @@ class Finish(NamedTuple):
         """The relative error still falls when rounding in other unknowns holds the largest."""
         return (errors[0] < self.errors[0] / 2) | (errors[1] < _PROGRESS * self.errors[1])
 
-    def taking(self, dx: Float[Array, " n"], d_multipliers: Float[Array, " m"]) -> Self:
+    def taking(self, dx: Float[Array, " n"], d_multipliers: Array, x_scale: Array) -> Self:
         """The finish with Newton's step, or with the sum of the series that its steps are making.
 
         At a multiple minimum they shrink in a steady ratio, so this is Aitken's extrapolation. It
@@ -44,6 +45,7 @@ class Finish(NamedTuple):
         is_geometric = ratio * overlap > _PARALLEL * (dx @ dx)
         is_geometric &= jnp.abs(ratio - self.ratio) < _STEADY * (1 - ratio)
         is_geometric &= (ratio > _RATIOS[0]) & (ratio < _RATIOS[1])
+        is_geometric &= (jnp.abs(dx) <= (1 - ratio) * LONGEST_STEP * x_scale).all()
         return self._replace(
             multipliers=self.multipliers + d_multipliers,
             errors=jnp.where(is_geometric, jnp.inf, self.errors),

@@ -110,7 +110,8 @@ def _describe(
     searching, finishing, restoring = (
         outcome.phase == p for p in (Phase.SEARCH, Phase.FINISH, Phase.RESTORE)
     )
-    resumed = jnp.where(outcome.phase == Phase.RESUME, after.search.current, jnp.nan)
+    has_resumed = (outcome.phase == Phase.RESUME) & after.result.running
+    resumed = jnp.where(has_resumed, after.search.current, jnp.nan)
     return Report(
         x=trial.x,
         kind=first_of(
@@ -127,7 +128,7 @@ def _describe(
             outcome.is_finite,
             untested=jnp.where(searching, outcome.is_tiny, ~restoring),
             by_filter=searching & ~outcome.verdict.f_type,
-            forbidden=searching & after.search.rejected_by_filter,
+            forbidden=searching & outcome.verdict.forbidden,
             too_far=finishing,
         ),
         violation=jnp.abs(problem.excess(joined([trial.x, trial.values]))).max(),

@@ -80,7 +80,7 @@ class State(NamedTuple):
     # The barrier method, in scaled units.
     scaling: Scaling
     mu: Float[Array, ""]  # the barrier parameter
-    scheduled_mu: Float[Array, ""]  # that of (7), which sets δ; it is μ unless there is a corrector
+    scheduled_mu: Float[Array, ""]  # it sets δ, and is μ unless there is a corrector
     corrector: Corrector | None
     multiplier_scale: Float[Array, " m"]  # as in `Barrier`
     iterate: Iterate

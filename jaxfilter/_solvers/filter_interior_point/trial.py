@@ -9,13 +9,15 @@ from jaxfilter._globalization.restoration import Restoration
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
 from jaxfilter._result import count
+from jaxfilter._solvers.filter_interior_point.finish import LONGEST_STEP
 from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
 from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
 _MERIT_ROUNDING = 10  # in units of eps: the paper's allowance for rounding in φ
-_LONGEST_FINISH_STEP = 0.25  # relative to the sizes of the unknowns; a heuristic of ours
-_RESCALE_RATIO = 1e4  # a scale factor that is this far off is worth a new start; likewise
+_RESCALE_RATIO = (
+    1e4  # a scale factor that is this far off is worth a new start; a heuristic of ours
+)
 
 
 def evaluate_trial(problem: Program, state: State) -> Trial:
@@ -129,7 +131,7 @@ def try_point(problem: Program, state: State, trial: Trial) -> tuple[State, Outc
 
 def _is_near(state: State, x: Float[Array, " n"]) -> Bool[Array, ""]:
     sizes = jnp.maximum(state.scaling.x * state.x_scale, state.monitor.sizes.current)
-    return (jnp.abs(x - state.point.x) <= _LONGEST_FINISH_STEP * sizes).all()
+    return (jnp.abs(x - state.point.x) <= LONGEST_STEP * sizes).all()
 
 
 def _measures(problem: Program, state: State, trial: Trial, objective: Array) -> Float[Array, "2"]:

@@ -123,8 +123,9 @@ class Linearised(NamedTuple):
         x, move, (lower, upper) = self.point.x, self.sizes * step, self.problem.bounds
         if self.problem.constraints:
             # The length of a flat step is arbitrary, and projecting it would lose feasibility.
+            # So it ends at the first bound that is not already within the tolerance.
             room = (jnp.where(move > 0, upper, lower) - x) / move
-            length = jnp.where(room > 0, room, 1).min(initial=1)
+            length = jnp.where(room * jnp.abs(step) > self.tolerance, room, 1).min(initial=1)
             move *= jnp.where(self.is_flat(step), length * (1 + MARGIN * epsilon(x)), 1)
         multipliers = self.multipliers + joined([0 * step, multiplier_step])
         is_wrong = jnp.where(self._is_nearer_upper, multipliers < 0, multipliers > 0)
