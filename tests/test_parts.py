@@ -172,7 +172,8 @@ def test_a_dominated_trial_is_rejected_and_the_step_is_halved():
     assert judge(search, 0.9, 7)[1].accepted
     assert judge(search, 1.5, 5.9)[1].accepted
     after, verdict = judge(search, 1.5, 7)
-    assert not any(verdict)
+    assert verdict.forbidden
+    assert not any(verdict._replace(forbidden=False))
     assert after.length == 0.5
 
 

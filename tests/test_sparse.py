@@ -263,16 +263,26 @@ def test_redundant_constraints_do_not_spoil_a_derivative():
 
 
 @slow
-def test_a_hanging_chain_by_sqp():
+@pytest.mark.parametrize("solver", [None, jf.FilterSQP()])
+@pytest.mark.parametrize("count", [200, 1000])
+def test_a_hanging_chain(solver, count):
+    """Its multipliers grow with its links, and soar if Newton's first step buckles it."""
+    line = np.linspace(0, 1, count)
+
     def links(z):
-        lengths = jnp.square(jnp.diff(z)).sum(0) - (2 / 199) ** 2
+        lengths = jnp.square(jnp.diff(z)).sum(0) - (2 / (count - 1)) ** 2
         return lengths, z[:, 0], z[:, -1] - jnp.array([1, 0])
 
-    start = jnp.stack([LINE, -2 * LINE * (1 - LINE)])
-    sol = jf.minimize(lambda z: z[1].mean(), start, constraints=jf.Equality(links))
+    def height(z):
+        return z[1].mean()
+
     a = scipy.optimize.brentq(lambda a: 2 * a * np.sinh(0.5 / a) - 2, 0.1, 1)
-    assert sol.success
-    assert_allclose(sol.x[1], a * (np.cosh((sol.x[0] - 0.5) / a) - np.cosh(0.5 / a)), atol=1e-3)
+    for sag in (0.5, 1.0, 2.0, 4.0):
+        start = jnp.stack([line, -sag * line * (1 - line)])
+        sol = jf.minimize(height, start, constraints=jf.Equality(links), solver=solver)
+        assert sol.success
+        catenary = a * (np.cosh((sol.x[0] - 0.5) / a) - np.cosh(0.5 / a))
+        assert_allclose(sol.x[1], catenary, atol=1e-3)
 
 
 @slow

@@ -37,6 +37,10 @@ LARGE = {
         dale dtoc1nb dtoc3 gouldqp3 hager2 liswet1 lukvle13 lukvle3 lukvli1 lukvli11
         optcdeg3 orthregc reading2 reading4 table1 trainf
     """,
+    "Added last": """
+        catenary catmix cmpc1 drugdise dtoc1l hager3 junkturn liswet4 lukvle7 lukvle16 lukvle17
+        lukvli5 lukvli10 optmass orthrdm2 qpnband reading3 rocket
+    """,
 }
 
 

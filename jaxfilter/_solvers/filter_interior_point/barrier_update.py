@@ -19,7 +19,7 @@ _MU_FACTOR = 0.2  # κμ of (7)
 _TOL_PER_LEAST_MU = 100  # μ stops at tol over this; (7) has 10
 _WEAKEST = 1e-20  # and lower still for an unknown with small terms, by at most this factor
 _ERROR_MARGIN = 10  # and until an error that is proportional to μ is tol over this
-_INFEASIBILITY_PER_MU = 100  # Mehrotra's predictor may not take μ below the infeasibility over this
+_INFEASIBILITY_PER_MU = 300  # Mehrotra's predictor may not take μ below the infeasibility over this
 
 
 class BarrierUpdate(NamedTuple):

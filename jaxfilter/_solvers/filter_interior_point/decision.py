@@ -19,6 +19,7 @@ _FINISH_MU = 3e-3  # the largest μ whose decrease starts a finish
 _MOST_FINISH_STEPS = 64
 _RESTORED = 0.1  # restoration must cut the violation to this fraction; κ_resto is 0.9
 _LARGE_MULTIPLIER = 1e3  # in units of ν; the penalty alone holds λ near 10ν
+_MOST_LARGE_STEPS = 8  # in a row, with such a multiplier
 _MOST_RETRIES = 5
 _START_BACKTRACK = 8  # a new start that is not finite is tried again this many times nearer
 _SHIFT_POWER = 2 / 3  # the finish shifts the Hessian by this power of eps, relative to each row
@@ -59,10 +60,12 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     no_step = is_exhausted | (is_stuck & ~update.has_fallen)
 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
-    # and a restoration that must reach feasibility tells them apart.
+    # and a restoration that must reach feasibility tells them apart. But a large δw inflates λ
+    # too, for a few steps.
     multipliers = jnp.abs(state.iterate.multipliers)
     is_large = multipliers > _LARGE_MULTIPLIER * state.barrier(problem).expected_multipliers
-    lambda_grew = stepped & ~feasible & ~to_finish & is_large.any()
+    large_steps = jnp.where(is_large.any(), state.large_steps + jnp.int32(stepped), 0)
+    lambda_grew = stepped & ~feasible & ~to_finish & (large_steps > _MOST_LARGE_STEPS)
     search_failed = (no_step & searching & ~to_finish) | lambda_grew
     target = jnp.where(lambda_grew, 0, _RESTORED * violation)
     multiplier_scale = jnp.maximum(state.multiplier_scale, jnp.where(lambda_grew, multipliers, 0))
@@ -131,6 +134,7 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
         search=state.search.reset(update.has_fallen | initialising),
         earlier_sigma=jnp.where(is_new_stage, state.iterate.sigma, state.earlier_sigma),
         finish=finish,
+        large_steps=jnp.where(initialising, 0, large_steps),
         restored_violation=jnp.where(restoring, state.restored_violation, target),
         restarts=state.restarts + jnp.int32(restart),
         retries=retries,

@@ -12,7 +12,7 @@ from jaxfilter._solvers.filter_interior_point.barrier import Direction
 from jaxfilter._solvers.filter_interior_point.predictor_corrector import NewtonSystem
 from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
 
-_LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6: a larger first estimate of λ is discarded
+_LARGEST_ESTIMATE = 1e3  # λ_max of Section 3.6, in units of ν: a larger first λ is discarded
 
 
 def next_direction(problem: Program, state: State, trial: Trial, outcome: Outcome) -> State:
@@ -58,7 +58,8 @@ def _with_new_direction(
     # The rest of A-1: at a new start the system was (36), and θ there sets θ_min and θ_max.
     initialised = (outcome.phase == Phase.INITIALISE) & (state.phase == Phase.RESUME)
     first_violation = jnp.where(initialised, jnp.maximum(theta, 1), search.first_violation)
-    keeps_estimate = initialised & (jnp.abs(d_multipliers) < _LARGEST_ESTIMATE).all()
+    largest = _LARGEST_ESTIMATE * barrier.expected_multipliers
+    keeps_estimate = initialised & (jnp.abs(d_multipliers) < largest).all()
     if problem.guess is not None:
         keeps_estimate &= (iterate.multipliers == 0).all()
     multipliers = jnp.where(keeps_estimate, d_multipliers, iterate.multipliers)

@@ -95,6 +95,7 @@ class State(NamedTuple):
     # The finish, restoration and restarts.
     earlier_sigma: Float[Array, "2 n+m"]  # Σ when the scheduled μ last fell
     finish: Finish
+    large_steps: Int[Array, ""]  # in a row, after which some multiplier was far too large
     restoration: Restoration
     restored_violation: Float[Array, ""]  # restoration ends at or below this violation
     restarts: Int[Array, ""]  # from a displaced point, after a failed restoration or at a cusp
@@ -132,6 +133,7 @@ class State(NamedTuple):
             search=BarrierSearch.empty(filter_size, x0.dtype),
             earlier_sigma=ones,
             finish=Finish.begin(ActiveSet(rows > 0, rows > 0), point.values, jnp.zeros_like(x0)),
+            large_steps=none,
             restoration=Restoration.start(x0),
             restored_violation=zero,
             restarts=none,
