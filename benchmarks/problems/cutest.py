@@ -26,7 +26,7 @@ OTHERS = [
 ]
 # fmt: on
 
-# From 1,000 to 50,000 unknowns.
+# From 1,000 to 50,000 unknowns. None is a long Python loop, which the peer could not compile.
 LARGE = {
     "Seen in tuning": """
         aug2d bloweyb clnlbeam coshfun drugdis dtoc1nd dtoc2 dtoc4 dtoc5 dtoc6 gouldqp2 hager1
@@ -38,8 +38,8 @@ LARGE = {
         optcdeg3 orthregc reading2 reading4 table1 trainf
     """,
     "Added last": """
-        catenary catmix cmpc1 drugdise dtoc1l hager3 junkturn liswet4 lukvle7 lukvle16 lukvle17
-        lukvli5 lukvli10 optmass orthrdm2 qpnband reading3 rocket
+        drugdise dtoc1l hager3 junkturn liswet4 lukvle7 lukvle16 lukvli5 lukvli10 optmass
+        orthrdm2 qpnband reading3
     """,
 }
 

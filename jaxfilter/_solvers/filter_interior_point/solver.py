@@ -16,6 +16,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfilter._arrays import joined
@@ -27,7 +28,7 @@ from jaxfilter._problem.program import Program
 from jaxfilter._result import first_of
 from jaxfilter._solvers.filter_interior_point.decision import decide
 from jaxfilter._solvers.filter_interior_point.direction import next_direction
-from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial, either
+from jaxfilter._solvers.filter_interior_point.state import Outcome, Phase, State, Trial
 from jaxfilter._solvers.filter_interior_point.trial import (
     evaluate_trial,
     judge_by_values,
@@ -88,7 +89,6 @@ class FilterInteriorPoint(Solver):
     def _attempt(self, problem: Program, state: State) -> tuple[State, Describe]:
         problem = problem.using(self._algebra).with_units(state.monitor.sizes.own)
         trial = evaluate_trial(problem, state)
-        is_rejected, rejected = judge_by_values(problem, state, trial)
 
         def with_derivatives() -> tuple[State, Outcome]:
             # accept or reject the trial point.
@@ -97,7 +97,11 @@ class FilterInteriorPoint(Solver):
             initial_mu = cold_barrier(problem, jnp.asarray(self.initial_barrier))
             return decide(problem, tried, outcome, initial_mu), outcome
 
-        decided, outcome = either(problem, is_rejected, lambda: rejected, with_derivatives)
+        if problem.algebra.is_worth_skipping(trial.x):
+            is_rejected, rejected = judge_by_values(problem, state, trial)
+            decided, outcome = lax.cond(is_rejected, lambda: rejected, with_derivatives)
+        else:
+            decided, outcome = with_derivatives()
         # compute the next direction, and the step length to try along it.
         after = next_direction(problem, decided, trial, outcome)
         return after, lambda: _describe(problem, state, after, trial, outcome)
