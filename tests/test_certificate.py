@@ -1,5 +1,7 @@
 """Minima at which small slopes say little of the error in x."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfilter as jf
+from benchmarks.problems import programs
 
 slow = pytest.mark.slow
 ANSWER = np.array([1.5, -0.7, 2.0, 1.1])
@@ -158,3 +161,14 @@ def test_a_refined_point_has_its_own_figures_in_a_batch_and_by_hand():
     state = jf.init(jf.minimize, squares, starts[0], **options)
     state = jax.lax.while_loop(lambda state: state.running, jf.step, state)
     assert_allclose(state.x, ANSWER, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_corrections_never_trade_feasibility_for_a_lower_cost(monkeypatch):
+    """From a start at zero, the sizes of this linear program's unknowns come out far too large."""
+    sparse = functools.partial(jf.minimize, solver=jf.FilterInteriorPoint(sparse=True))
+    monkeypatch.setattr(jf, "minimize", sparse)
+    (diet,) = (program for program in programs.PROGRAMS if program.name == "diet")
+    success, is_right, *_ = programs.solver_of(diet)(100, "float32", 9)
+    assert is_right[success].all()
+    assert success.mean() >= 0.9

@@ -12,6 +12,7 @@ from jaxfilter._linalg.krylov.steihaug import truncated_cg
 from jaxfilter._linalg.linear_map import Product
 from jaxfilter._problem.program import Point, Program
 from jaxfilter._problem.scaling import Scaling
+from jaxfilter._result import Result
 from jaxfilter._termination.noise import MARGIN
 from jaxfilter._termination.stationarity import gaps, near_limits
 
@@ -76,6 +77,12 @@ class Linearised(NamedTuple):
     def is_stationary(self) -> Bool[Array, ""]:
         tol, excess = self.tolerance, jnp.abs(self.problem.excess(self.point.rows))
         return (self.optimality <= tol) & (excess <= tol * self.point.terms(self.sizes)).all()
+
+    def is_as_feasible_as(self, first: Result) -> Bool[Array, ""]:
+        """The sizes can be far too large, so here they allow only for rounding."""
+        x = jnp.maximum(jnp.abs(self.point.x), jnp.abs(first.x))
+        allowed = self.point.terms(self.tolerance * x + MARGIN * epsilon(x) * self.sizes)
+        return (jnp.abs(self.problem.excess(self.point.rows)) <= allowed + first.violation).all()
 
     @property
     def ceiling(self) -> Float[Array, ""]:

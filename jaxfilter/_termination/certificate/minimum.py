@@ -53,6 +53,7 @@ def certified_minimum(problem: Program, result: Result) -> Result:
         # `Linearised.shift` grows with the slopes, so at first a weak direction may look flat.
         has_settled |= (remaining <= _NEGLIGIBLE) & system.is_flat(found.step) & ~is_first
         is_better = system.is_stationary & (system.point.objective <= state.ceiling)
+        is_better &= system.is_as_feasible_as(result)
         has_settled &= is_first | is_better
         has_digits = jnp.maximum(error, noise) <= MOST_UNCERTAINTY
         is_undetermined = system.is_flat(found.noise) | system.is_flat(found.weakest)
