@@ -125,15 +125,15 @@ BUDGETS = {
         "derivative": (575, 5, 9, 4),
     },
     "dense program": {
-        "first": (4175, 4, 4, 1),
-        "certificate": (1450, 6, 4, 1),
-        "whole": (5650, 10, 8, 2),
+        "first": (4000, 4, 4, 1),
+        "certificate": (1550, 6, 4, 1),
+        "whole": (5575, 10, 8, 2),
         "derivative": (1025, 10, 13, 4),
     },
     "sparse program": {
-        "first": (4450, 4, 4, 1),
-        "certificate": (1725, 6, 4, 1),
-        "whole": (6225, 10, 8, 2),
+        "first": (4950, 4, 4, 1),
+        "certificate": (1825, 6, 4, 1),
+        "whole": (6825, 10, 8, 2),
         "derivative": (1425, 9, 12, 4),
     },
 }

@@ -65,28 +65,15 @@ def flight(part):
 
 
 def large(name, who):
-    """Analysing and compiling a CUTEst problem. IPOPT needs these five functions."""
-    import asdex
+    """Analysing and compiling a CUTEst problem."""
+    from benchmarks.large_programs import set_up_ipopt, set_up_ours
 
-    problem = cutest.load(name)
-    f, c, start, lower, _ = problem
-    n = len(start)
+    problem, set_up = cutest.load(name), set_up_ipopt if who == "IPOPT" else set_up_ours
 
-    def ours(x0):
-        found = problem.solve(x0)
-        return found.x, found.success
+    def run():
+        set_up(problem)
 
-    def for_ipopt():
-        def lagrangian(x, multipliers, weight):
-            return weight * f(x) + multipliers @ c(x)
-
-        at = start, np.ones(len(lower) - n), np.ones(())
-        jacobian, hessian = asdex.jacobian(c, start), asdex.hessian(lagrangian, *at)
-        for fn in (f, jax.grad(f), c, lambda x: jacobian(x).data):
-            jax.jit(fn).lower(start).compile()
-        jax.jit(lambda *at: hessian(*at).data).lower(*at).compile()
-
-    return for_ipopt if who == "IPOPT" else lambda: jax.jit(ours).lower(start).compile()
+    return run
 
 
 def seconds(task, *arguments):

@@ -60,12 +60,13 @@ def decide(problem: Program, state: State, outcome: Outcome, initial_mu: Array) 
     no_step = is_exhausted | (is_stuck & ~update.has_fallen)
 
     # The penalty may be too weak, or there may be no feasible point. Both show as a growing λ,
-    # and a restoration that must reach feasibility tells them apart. But a large δw inflates λ
+    # and a restoration that must reach feasibility tells them apart. But a shift δw inflates λ
     # too, for a few steps.
     multipliers = jnp.abs(state.iterate.multipliers)
     is_large = multipliers > _LARGE_MULTIPLIER * state.barrier(problem).expected_multipliers
     large_steps = jnp.where(is_large.any(), state.large_steps + jnp.int32(stepped), 0)
-    lambda_grew = stepped & ~feasible & ~to_finish & (large_steps > _MOST_LARGE_STEPS)
+    patience = jnp.where(state.last_shift > 0, _MOST_LARGE_STEPS, 0)
+    lambda_grew = stepped & ~feasible & ~to_finish & (large_steps > patience)
     search_failed = (no_step & searching & ~to_finish) | lambda_grew
     target = jnp.where(lambda_grew, 0, _RESTORED * violation)
     multiplier_scale = jnp.maximum(state.multiplier_scale, jnp.where(lambda_grew, multipliers, 0))
