@@ -74,7 +74,7 @@ def planned(
     x0 = unknowns.start
     problem = with_structure(problem, x0, [member._sparse for member in solver._members])
     if is_default and problem.structure and isinstance(problem, Program) and problem.constraints:
-        # With sparse factors its steps cost half as much as FilterSQP's, and it takes fewer.
+        # With sparse factors it is faster than FilterSQP, which factorises twice a step.
         solver = map_numbers(lambda number: jnp.asarray(number, x0.dtype), FilterInteriorPoint())
     solver = wrap_members(solver, lambda member: _in_forms(member, problem, unknowns, args))
     if is_default and isinstance(problem, Equations):

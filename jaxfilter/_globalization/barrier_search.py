@@ -34,9 +34,7 @@ class Verdict(NamedTuple):
     forbidden: Bool[Array, ""]  # the filter alone rejects it
     correct: Bool[Array, ""]  # try a second-order correction next
     exhausted: Bool[Array, ""]  # the next step length would not exceed α_min
-    f_type: Bool[
-        Array, ""
-    ]  # (19) and (20) hold, or the step is relaxed; the filter is not augmented
+    f_type: Bool[Array, ""]  # the filter is not augmented: (19) and (20) hold, or it is relaxed
 
 
 class BarrierSearch(NamedTuple):

@@ -124,11 +124,8 @@ class Barrier(NamedTuple):
         """The derivative of φ along a direction."""
         of_penalty = (self.regularisation * iterate.multipliers) @ direction.multipliers
         of_objective = point.gradient @ direction.primal[: point.x.size]
-        return (
-            of_objective
-            + self._replace(second_order=None).gradient(iterate) @ direction.primal
-            + of_penalty
-        )
+        of_barrier = self._replace(second_order=None).gradient(iterate) @ direction.primal
+        return of_objective + of_barrier + of_penalty
 
     def gradient(self, iterate: Iterate) -> Float[Array, " n+m"]:
         """The gradient of the barrier terms, with any second-order term as a change of μ."""

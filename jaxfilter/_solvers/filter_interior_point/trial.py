@@ -15,9 +15,7 @@ from jaxfilter._solvers.filter_interior_point.warm_start import warm_iterate
 
 _TINY_STEP = 10  # in units of eps: the very small steps of Section 3.9
 _MERIT_ROUNDING = 10  # in units of eps: the paper's allowance for rounding in φ
-_RESCALE_RATIO = (
-    1e4  # a scale factor that is this far off is worth a new start; a heuristic of ours
-)
+_RESCALE_RATIO = 1e4  # a scale factor this far off is worth a new start; a heuristic of ours
 
 
 def evaluate_trial(problem: Program, state: State) -> Trial:
